@@ -46,7 +46,7 @@ def node_record(view: NodeEstimate, graph: Graph) -> NodeRecord:
         NodeMode(
             mode.frequency_hz,
             mode.damping_ratio_pct,
-            100 * pole_std(mode.replicates) / math.hypot(mode.sigma, mode.omega),
+            100 * pole_std(mode.replicates, mode.sigma) / abs(mode.pole),
             mode.strength,
         )
         for mode in sorted(view.modes, key=lambda mode: mode.omega)

@@ -34,7 +34,8 @@ def merge_network(
         ranked = tuple([signals[k] for k in order.tolist()])
         lasting = estimate.damping_ratio_pct < _SOURCELESS_PCT
         flows = energy_flows((views[i], mode) for i, mode in match.items()) if lasting else ()
-        mode = NetworkMode(estimate, pole_std(estimate.replicates), ranked, flows=flows)
+        std_per_s = pole_std(estimate.replicates, estimate.sigma)
+        mode = NetworkMode(estimate, std_per_s, ranked, flows=flows)
         if ranked and mode.damping_ratio_std_pct <= settings.max_std_pct:
             modes.append(mode)
     return NetworkView(

@@ -19,6 +19,7 @@ from numba import njit
 from modewatch.estimation import cholesky
 
 REPLICATES = 8
+_RINGING_PER_S = 0.1  # a σ that no steady swing shows by chance
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"})
@@ -79,12 +80,22 @@ def error_replicates(
 
 
 @njit(cache=True)
-def pole_std(replicates: np.ndarray) -> float:
+def decay_share(sigma: float) -> float:
+    """From 0 for a steady swing, which may be forced, to 1 for a ringdown.
+
+    What rings down is a mode of the grid's own, and load is likely to be stirring it as well.
+    """
+    return min(max(sigma / _RINGING_PER_S, 0.0), 1.0)
+
+
+@njit(cache=True)
+def pole_std(replicates: np.ndarray, sigma: float) -> float:
     """The standard deviation, in 1/s, of both σ and ω.
 
     Noise that stirs the mode itself makes its phasor wander. That falls off with the degree, about
     as 1 / ((2k - 1)(2k + 3)), so the error (degree 1) has six times the excess of degrees 2 and 3
-    over the highest. Chance alone gives some excess, which the 0.8 offsets.
+    over the highest. Chance alone gives some excess, which the 0.8 offsets. It can hide one too, so
+    in a ringdown the lowest degrees count for more even where they do not stand out.
     """
     count = len(replicates)
     low = high = mean = 0.0
@@ -95,7 +106,8 @@ def pole_std(replicates: np.ndarray) -> float:
             low += power / 2
         elif k >= count // 2:
             high += power / (count - count // 2)
-    return math.sqrt(0.8 * mean + 6 * max(low - high, 0.0))
+    decay = decay_share(sigma)
+    return math.sqrt(0.8 * (1 - decay) * mean + 3 * decay * low + 6 * max(low - high, 0.0))
 
 
 @njit(cache=True)

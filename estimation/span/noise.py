@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from modewatch.estimation.span.model import Span, SpanFit, principal_components
+from modewatch.estimation.uncertainty import decay_share
 from modewatch.schemas.estimate_settings import EstimateSettings
 
 _REPLICATES = 14
@@ -27,9 +28,11 @@ _MOST_BLUR = 0.2
 # Ratios of peaked to flat noise, and the odds beforehand, against flat noise, of each kind of peak.
 _RATIOS = np.geomspace(1, 1e4, 9)
 _ODDS_PEAKED, _ODDS_ELSEWHERE = 0.67, 2.0
+# Those of a peak at a mode that is known to be there: a steady one, and a ringdown.
+_ODDS_STEADY, _ODDS_RINGING = 0.2, 20.0
 # Allowing for every kind of noise overstates the error under any one. This was set by simulation,
 # in white, red, shared and ambient noise, so that two standard deviations hold about 96% of errors.
-_CALIBRATION = 0.88
+_CALIBRATION = 0.85
 # Poles of the ambient modes that may lie on either side of a mode, relative to its frequency.
 _NEIGHBOURS = -0.25 + 1j * np.array([-2.4, -1.2, 1.2, 2.4])
 
@@ -63,7 +66,7 @@ def real_modes(span: Span, fit: SpanFit, settings: EstimateSettings) -> np.ndarr
             ambient = fit.poles[l].imag * span.dt * (1j - _AMBIENT_DAMPING)
             peaked = [_ringing(F, ambient), _ringing(_ringing(F, 0), 0)]
             coverage = present @ np.mean(np.abs(F[:, 1:]) ** 2, axis=1) + 1e-100
-            belief, levels = _levels(e @ F[:, 1:].conj(), peaked, [])
+            belief, levels = _levels(e @ F[:, 1:].conj(), peaked, _ODDS_PEAKED, [])
             noise = np.sum(belief * levels, axis=1) / coverage
             # The ratio of a complex Gaussian's power to the mean of K has the tail (1 + x / K)^-K.
             margins[l] = np.max(signal[:, l] / noise) / (K * (trials ** (1 / K) - 1))
@@ -81,14 +84,14 @@ def real_modes(span: Span, fit: SpanFit, settings: EstimateSettings) -> np.ndarr
 def pole_errors(span: Span, fit: SpanFit, real: np.ndarray) -> np.ndarray:
     """The standard deviations of ω and σ, [real mode, 2].
 
-    The other swings may be noise, or a part of the signal that had to be fitted. The worse counts.
+    The other swings may be noise, or a part of the signal that had to be fitted. Both count alike.
     """
     errors = _errors(span, fit, np.ones_like(real), real)
     if real.all():
         return errors
     fewer, T = span.solve(fit.poles[real]), np.zeros_like(fit.T)
     T[np.ix_(real.repeat(2), real.repeat(2))] = fewer.T
-    return np.maximum(errors, _errors(span, fit._replace(T=T, R=fewer.R), real, real))
+    return np.hypot(errors, _errors(span, fit._replace(T=T, R=fewer.R), real, real)) / math.sqrt(2)
 
 
 def _errors(span: Span, fit: SpanFit, signal: np.ndarray, real: np.ndarray) -> np.ndarray:
@@ -103,7 +106,8 @@ def _errors(span: Span, fit: SpanFit, signal: np.ndarray, real: np.ndarray) -> n
             pole = fit.poles[l]
             others = [0, *(1j * pole.imag + _NEIGHBOURS)]
             stirred, *elsewhere = (_ringing(F, p * span.dt) for p in (pole, *others))
-            belief, levels = _levels(felt[None] @ F[:, 1:].conj(), [stirred], elsewhere)
+            odds = _ODDS_STEADY * (_ODDS_RINGING / _ODDS_STEADY) ** decay_share(-pole.real)
+            belief, levels = _levels(felt[None] @ F[:, 1:].conj(), [stirred], odds, elsewhere)
             level = _covering_level(belief[0], levels[0], F.shape[1] - 1)
         # In a channel that hardly sees the mode, the amplitude is noise and tells nothing.
         true_share = max(1 - np.minimum(fit.z_variance[l], gains).sum() / gains.sum(), 0.3)
@@ -169,7 +173,7 @@ def _ringing(F: np.ndarray, pole_per_sample: complex) -> np.ndarray:
 
 
 def _levels(
-    r: np.ndarray, peaked: list[np.ndarray], elsewhere: list[np.ndarray]
+    r: np.ndarray, peaked: list[np.ndarray], peaked_odds: float, elsewhere: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row of replicates: the belief in each mix, and the first test wave's power in it.
 
@@ -188,7 +192,7 @@ def _levels(
         sums.append(np.abs(r @ directions.conj()) ** 2 @ (1 / spreads))
         volumes.append(np.log(spreads).sum(axis=0))
         excess.append(_RATIOS * C[0, 0].real)
-        odds = _ODDS_PEAKED / len(peaked) if i < len(peaked) else _ODDS_ELSEWHERE / len(elsewhere)
+        odds = peaked_odds / len(peaked) if i < len(peaked) else _ODDS_ELSEWHERE / len(elsewhere)
         priors.append(np.full(len(_RATIOS), odds / len(_RATIOS)))
     powers = np.hstack(sums) + 1e-200
     evidence = -K * np.log(powers) - np.concatenate(volumes)
