@@ -23,12 +23,7 @@ def report(folder):
 
 
 def numbers_sent(method, case):
-    estimate = by_default(method, case.y, case.rate_hz)
-    if method != "ADMM-Prony":
-        return estimate.numbers_sent
-    # A node sends no samples, but its whole predictor in each round.
-    order = prediction_problem(case.y, 1 / case.rate_hz, len(case.poles)).b.shape[1]
-    return estimate.iterations * order / len(case.t)
+    return by_default(method, case.y, case.rate_hz).numbers_sent
 
 
 def _converging(folder):

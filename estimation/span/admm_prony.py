@@ -9,11 +9,18 @@ The u_m start at zero and so always sum to zero. The limit is multi-signal Prony
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from modewatch.estimation.span.prony import MEMORY_S, prediction_problem, strongest_poles
 from modewatch.schemas.errors import InputError
+
+
+class Consensus(NamedTuple):
+    poles: np.ndarray  # as `prony` gives them
+    rounds: int
+    order: int  # of the predictor, which each channel sends in each round
 
 
 def admm_prony(
@@ -24,11 +31,9 @@ def admm_prony(
     tolerance: float = 0.01,
     memory_s: float = MEMORY_S,
     most_iterations: int = 2000,
-) -> tuple[np.ndarray, int]:
-    """The poles, as `prony` gives them, and the number of rounds with the coordinator.
-
-    It stops when every channel's predictor is within `tolerance` of the consensus and that has
-    stopped moving, both relative to its length. A count of `most_iterations` means it did not.
+) -> Consensus:
+    """It stops when every channel's predictor is within `tolerance` of the consensus and that has
+    stopped moving, both relative to its length. `most_iterations` rounds mean that it did not.
     """
     if not (0 < rho < math.inf and tolerance > 0 and most_iterations >= 1):
         raise InputError("ADMM-Prony needs a positive rho, tolerance and number of iterations")
@@ -50,4 +55,4 @@ def admm_prony(
         step = len(a) * np.linalg.norm(z - before)
         disagreement = np.linalg.norm(a - z, axis=1).max()
         settled = bool(max(step, disagreement) <= tolerance * np.linalg.norm(z))
-    return strongest_poles(z[:, 0], problem, modes), iterations
+    return Consensus(strongest_poles(z[:, 0], problem, modes), iterations, order)

@@ -43,7 +43,6 @@ class SpanEstimate:
     # complex [N, node, L]: each node's poles after each sample. The Prony methods have only a last.
     history: np.ndarray = field(default_factory=lambda: np.empty((1, 1, 0), complex))
     numbers_sent: float = 0.0  # by a node for each sample; the mean of the nodes
-    iterations: int = 0  # ADMM-Prony's rounds, each of which sends a predictor
 
     @property
     def node_poles(self) -> np.ndarray:
@@ -97,10 +96,10 @@ def estimate_span(
     # The method gets the samples less what is not its business: the trend and the transients.
     swings = np.where(span.present, fit.residual + fit.swing(real), np.nan)
     network = network or connect(range(len(y)), settings.graph)
-    sent, iterations = used.sum() / len(network.linked), 0
+    sent = used.sum() / len(network.linked)
     if settings.method in ("prony", "admm-prony"):
-        found, iterations = _predicted(swings, span.dt, fit.poles[real], settings)
-        history = found[None, None]
+        found, share = _predicted(swings, span.dt, fit.poles[real], settings)
+        history, sent = found[None, None], sent * share
     else:
         start = _start(span, fit, real, errors, settings, truth)
         unit = 1.0 if settings.normalise else scale**-2.0
@@ -139,7 +138,7 @@ def estimate_span(
     explained[used] = np.fmax(1 - left / (np.sum(span.level.residual**2, axis=1) + 1e-300), 0)
     return SpanEstimate(
         *(found[order], errors[order, 0], errors[order, 1], phasors[order], fitted, explained),
-        *(cleaned.spikes, history[..., order], float(sent), iterations),
+        *(cleaned.spikes, history[..., order], float(sent)),
     )
 
 
@@ -217,19 +216,21 @@ def _start(
 
 def _predicted(
     y: np.ndarray, dt: float, near: np.ndarray, settings: EstimateSettings
-) -> tuple[np.ndarray, int]:
-    """A Prony method's poles, in the order of those in `near`. NaN for one that it missed."""
+) -> tuple[np.ndarray, float]:
+    """A Prony method's poles, in the order of those in `near` and NaN for one that it missed, and
+    the numbers that a channel sends for each sample."""
     # A predictor parts modes only if it looks back over more than a beat.
     spacing = np.diff(np.sort(np.r_[0.0, near.imag])).min()
     memory_s = float(np.clip(1.5 * math.tau / (spacing + 1e-9), *_PRONY_MEMORY_S))
     if settings.method == "prony":
-        poles, iterations = prony(y, dt, len(near), memory_s=memory_s), 0
+        poles, sent = prony(y, dt, len(near), memory_s=memory_s), 1.0
     else:
         rho, tolerance = settings.admm_rho, settings.admm_tolerance
-        poles, iterations = admm_prony(y, dt, len(near), rho, tolerance, memory_s=memory_s)
+        poles, rounds, order = admm_prony(y, dt, len(near), rho, tolerance, memory_s=memory_s)
+        sent = rounds * order / y.shape[1]
     matched, distances = np.full(len(near), np.nan, complex), np.abs(near[:, None] - poles)
     for _ in poles:
         l, j = np.unravel_index(distances.argmin(), distances.shape)
         if distances[l, j] < abs(near[l]) / 4:
             matched[l], distances[l], distances[:, j] = poles[j], np.inf, np.inf
-    return matched, iterations
+    return matched, sent

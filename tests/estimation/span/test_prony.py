@@ -71,9 +71,9 @@ def test_the_wecc_case_gives_its_eigenvalue(estimate):
 def test_admm_iterates_towards_the_central_answer():
     y = ringdown(noise=0.2)
     central = prony(y, 1 / 30, 2)
-    first, _ = admm_prony(y, 1 / 30, 2, most_iterations=1)
-    _, rounds = admm_prony(y, 1 / 30, 2)
-    tight, more_rounds = admm_prony(y, 1 / 30, 2, tolerance=1e-5, most_iterations=100_000)
+    first, *_ = admm_prony(y, 1 / 30, 2, most_iterations=1)
+    _, rounds, _ = admm_prony(y, 1 / 30, 2)
+    tight, more_rounds, _ = admm_prony(y, 1 / 30, 2, tolerance=1e-5, most_iterations=100_000)
     assert 1 < rounds < more_rounds < 100_000
     assert np.abs(tight - central).max() < 1e-4 < np.abs(first - central).max()
 
