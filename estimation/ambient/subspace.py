@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 # The filter before decimation correlates even white noise over this many lags, which are skipped.
-SKIPPED = 2
+_SKIPPED = 2
+_MOST_DISAGREEMENT = 3.0  # standard deviations
 _MOST_ROWS = 48
 _COMPONENTS = 4
 _SIZE = 64  # of the past and of the future
@@ -23,7 +24,7 @@ _MARGIN = 1.2  # over the largest correlation that chance gives
 _SPARE_STATES = (0, 2, 4, 6, 8, 10, 12, 14)
 # Spare states can also split a mode into a sharp pole and a flat one, each foretelling less than
 # it did. So only the few highest orders count that leave little more unforetold: by this factor.
-_WHOLE, _ORDERS_COUNTED = 1.2, 5
+_WHOLE, _ORDERS_COUNTED = 1.05, 5
 _WOBBLE = 0.03  # how far such a pole may move, as a share of its frequency, besides σ / 2
 
 
@@ -34,19 +35,33 @@ class Identified(NamedTuple):
 
 
 def lags_for(channels: int) -> int:
-    return 2 * min(_SIZE // min(channels, _COMPONENTS), _MOST_ROWS) + SKIPPED
+    return 2 * min(_SIZE // min(channels, _COMPONENTS), _MOST_ROWS) + _SKIPPED
 
 
 def identify(R: np.ndarray, samples: float, dt: float) -> list[Identified]:
-    """R [lag, channel, channel] is the mean of y[t + lag] y[t]ᵀ over `samples` samples."""
+    """R [lag, channel, channel] is the mean of y[t + lag] y[t]ᵀ over `samples` samples.
+
+    The shortest lags tell most of a pole, but coloured noise biases them. So the modes are found
+    without them. Each then moves to the pole that one more lag gives, as far as the two agree.
+    """
+    sharper = [mode.pole for mode in _modes(R, samples, dt, _SKIPPED - 1)]
+    modes = []
+    for mode in _modes(R, samples, dt, _SKIPPED):
+        gap = min((pole - mode.pole for pole in sharper), key=abs, default=0j)
+        trust = max(1 - abs(gap) / (_MOST_DISAGREEMENT * mode.std_per_s), 0)
+        modes.append(mode._replace(pole=mode.pole + trust * gap))
+    return modes
+
+
+def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Identified]:
     scale = 1 / np.sqrt(R[0].diagonal())
     R = R * np.outer(scale, scale)
     # Modes are what lasts, so the components are chosen by covariance at a distance.
-    lasting = R[SKIPPED + 1 :]
+    lasting = R[skipped + 1 :]
     directions = np.linalg.eigh(np.einsum("kij,klj->il", lasting, lasting))[1][:, -_COMPONENTS:]
     C = directions.T @ R @ directions
     r = C.shape[1]
-    rows = (min(lags_for(r), len(R)) - SKIPPED) // 2
+    rows = (min(lags_for(r), len(R)) - skipped) // 2
     i, j = np.indices((rows, rows))
 
     def blocks(stack: np.ndarray) -> np.ndarray:
@@ -55,7 +70,7 @@ def identify(R: np.ndarray, samples: float, dt: float) -> list[Identified]:
     either_way = np.concatenate([C[:0:-1].transpose(0, 2, 1), C])
     future, past = (blocks(either_way[len(C) - 1 + lag]) for lag in (i - j, j - i))
     (root, whiten_future), (_, whiten_past) = _roots(future), _roots(past)
-    hankel = blocks(C[i + j + 1 + SKIPPED])
+    hankel = blocks(C[i + j + 1 + skipped])
     U, correlations, _ = np.linalg.svd(whiten_future @ hankel @ whiten_past)
     least = _MARGIN * 2 * math.sqrt(rows * r / samples)
     if (evident := min(int((correlations > least).sum()), _MOST_EVIDENT)) < 2:
@@ -66,7 +81,7 @@ def identify(R: np.ndarray, samples: float, dt: float) -> list[Identified]:
     now, then = weight @ observed[:-r], weight @ observed[r:]
     fits = [_poles(now, then, correlations[: evident + spare], dt) for spare in _SPARE_STATES]
     poles, clarities = fits[0]
-    waves = np.exp(poles * dt * np.arange(SKIPPED + 1, len(R))[:, None])
+    waves = np.exp(poles * dt * np.arange(skipped + 1, len(R))[:, None])
     residues = np.linalg.lstsq(waves, lasting.reshape(len(lasting), -1))[0]
 
     modes = []
@@ -113,5 +128,5 @@ def _roots(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _std(pole: complex, clarity: float, length_s: float, dt: float) -> float:
     """A mode seen without noise for T seconds has var σ = var ω = σ / T. Other noise adds to it."""
     sigma = max(-pole.real, 1 / length_s)
-    unmasked = math.exp(-2 * sigma * dt * (SKIPPED + 1))
+    unmasked = math.exp(-2 * sigma * dt * (_SKIPPED + 1))
     return 1.35 * math.sqrt(sigma / length_s * max(unmasked / clarity, 1.0))
