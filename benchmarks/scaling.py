@@ -20,11 +20,12 @@ from verdicts import judge
 from modewatch.connectors.assembler import Closed
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.intake import Intake, IntakeState
-from modewatch.estimation.diffusion import diffuse, node_record
+from modewatch.estimation.diffusion import diffuse
 from modewatch.estimation.graph import build_graph
 from modewatch.estimation.judgement import NetworkState, step_network
 from modewatch.estimation.network import merge_network
 from modewatch.estimation.node import NodeState, step_node
+from modewatch.estimation.records import node_record
 from modewatch.estimation.simulation import Event, Scenario, simulate
 from modewatch.estimation.warm_up import warm_up
 from modewatch.pipelines.publish import in_time_order

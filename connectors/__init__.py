@@ -1,1 +1,1 @@
-"""The outside world: recordings and output files."""
+"""The outside world: recordings, C37.118 devices, Kafka, metrics and output files."""

@@ -7,11 +7,10 @@ rerun raises the same ids again. So a network's status has the last word.
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import get_args
 
-from modewatch.schemas.records import AlarmRecord, NetworkStatus, Severity
+from modewatch.schemas.records import AlarmRecord, NetworkStatus, Severity, rank
 
-_Network = tuple[str | None, str]
+Network = tuple[str | None, str]  # with its site
 
 _MOST_KEPT = 1000
 # Alarms and statuses are on different topics, so either may be read this many windows ahead.
@@ -34,12 +33,12 @@ class Episode:
 
 
 class Episodes:
-    def __init__(self, network_of: Callable[[str], _Network | None]) -> None:
+    def __init__(self, network_of: Callable[[str], Network | None]) -> None:
         """`network_of` says who watches a PMU now."""
         self._network_of = network_of
         self._episodes: dict[tuple[str | None, str], Episode] = {}
-        self._statuses: dict[_Network, NetworkStatus] = {}
-        self._counts: Counter[_Network] = Counter()
+        self._statuses: dict[Network, NetworkStatus] = {}
+        self._counts: Counter[Network] = Counter()
 
     def take(self, record: AlarmRecord, news: bool) -> None:
         """It is `news` unless it was on the topic before we looked."""
@@ -49,7 +48,7 @@ class Episodes:
             if news:
                 episode.trusted_until = self._counts[record.site, record.network] + _SKEW_WINDOWS
         episode.start_s = min(episode.start_s, record.time)
-        episode.worst = max(episode.worst, record.severity, key=get_args(Severity).index)
+        episode.worst = max(episode.worst, record.severity, key=rank)
         if record.state == "cleared":
             episode.cleared = record
         elif record.time >= episode.told.time or episode.told.state == "cleared":
@@ -64,7 +63,7 @@ class Episodes:
         if len(self._statuses) > 5 * _MOST_KEPT:
             self.forget_status(next(iter(self._statuses)))
 
-    def forget_status(self, network: _Network) -> None:
+    def forget_status(self, network: Network) -> None:
         self._statuses.pop(network, None)
         del self._counts[network]
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
-from modewatch.connectors.episodes import Episodes
+from modewatch.connectors.episodes import Episodes, Network
 from modewatch.schemas.records import (
     AlarmRecord,
     Heartbeat,
@@ -28,7 +28,6 @@ from modewatch.schemas.reports import LinkStatus
 from modewatch.schemas.settings import Settings
 
 LONG_AGO = -math.inf  # the arrival of a record that was on its topic before we looked
-Network = tuple[str | None, str]  # with its site
 
 _MOST_SITES = 200
 _MOST_MODES = 200

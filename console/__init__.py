@@ -1,1 +1,1 @@
-"""What people see: commands and the report."""
+"""What people see: commands, the report and the dashboard."""

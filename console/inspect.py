@@ -41,8 +41,8 @@ def inspect(
 
 def summarise(recording: "Recording", base_mva: float) -> dict[str, Any]:
     blocks = recording.blocks
-    start_s = min(block.first_frame / block.rate_hz for block in blocks)
-    end_s = max(block.end_frame / block.rate_hz for block in blocks)
+    start_s = min(block.start_s for block in blocks)
+    end_s = max(block.end_s for block in blocks)
     return {
         "name": recording.name,
         "pmus": [block.pmu for block in blocks],

@@ -18,10 +18,14 @@ from modewatch.estimation.evidence import (
 from modewatch.estimation.messages import describe_alarm, describe_swing
 from modewatch.schemas.estimates import NetworkMode, NetworkView
 from modewatch.schemas.monitor_settings import AlarmSettings
-from modewatch.schemas.records import AlarmRecord, AlarmState, NetworkStatus, Severity, Verdict
+from modewatch.schemas.records import (
+    AlarmRecord,
+    AlarmState,
+    Severity,
+    rank,
+)
 from modewatch.schemas.settings import Settings
 
-_RANK: dict[Severity, int] = {"alert": 0, "alarm": 1, "critical": 2}
 # A suspect survives this many windows without an estimate, as when a filter starts again.
 _GRACE_S = 2
 # Modes this close, or this share of their frequency, are one event.
@@ -95,24 +99,6 @@ def step_alarms(
     return AlarmBook(tuple(suspects.values()), tuple(alarms)), records
 
 
-def network_status(open_alarms: list[AlarmRecord], view: NetworkView) -> NetworkStatus:
-    """Healthy needs data from most PMUs and no failed estimate."""
-    blind = {pmu for pmu, activity in view.unjudged.items() if activity != "settling"}
-    watched = sum(view.has_data(p) and p not in blind for p in view.health)
-    sure = 2 * watched > len(view.health) and "failed" not in view.unjudged.values()
-    verdict: Verdict = "healthy" if sure else "unknown"
-    if open_alarms:
-        verdict = max((record.severity for record in open_alarms), key=_RANK.__getitem__)
-    return NetworkStatus(
-        time=view.time,
-        network=view.network,
-        verdict=verdict,
-        pmus=len(view.health),
-        pmus_watched=watched,
-        open_alarms=tuple(record.alarm_id for record in open_alarms),
-    )
-
-
 def _suspects(
     before: tuple[Suspect, ...], view: NetworkView, settings: Settings
 ) -> dict[str, Suspect]:
@@ -145,7 +131,7 @@ def _severity(mode: NetworkMode, settings: AlarmSettings) -> Severity | None:
 
 
 def _level_pct(severity: Severity, settings: AlarmSettings) -> float:
-    return (settings.alert_pct, settings.alarm_pct, settings.critical_pct)[_RANK[severity]]
+    return getattr(settings, f"{severity}_pct")
 
 
 def _is_due(
@@ -238,7 +224,7 @@ def _reassessed(
     # Growth has no hysteresis: a swing that has levelled off is no longer growing.
     margin_pct = 0.0 if severity == "critical" else settings.hysteresis_pct
     recovered = estimate.damping_ratio_pct > _level_pct(severity, settings) + margin_pct
-    worse_s = alarm.worse_s + 1 if _RANK[now] > _RANK[severity] else 0
+    worse_s = alarm.worse_s + 1 if rank(now) > rank(severity) else 0
     better_s = alarm.better_s + 1 if recovered else 0
 
     reason = None

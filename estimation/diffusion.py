@@ -11,11 +11,8 @@ import numpy as np
 from msgspec.structs import replace
 from numba import njit
 
-from modewatch.estimation.graph import Graph
-from modewatch.estimation.uncertainty import pole_std
 from modewatch.schemas.estimates import Estimate, NodeEstimate
 from modewatch.schemas.monitor_settings import TrackingSettings
-from modewatch.schemas.records import NodeMode, NodeRecord
 
 # The estimates of one mode, by the index of the view that each is from, the most informed first.
 Match = dict[int, Estimate]
@@ -39,27 +36,6 @@ def diffuse(
             _accumulate(total, weight, mode.phasors, _rows(mine, views[i].held), mode.weight)
         modes.append(combine(match, _mean(total, weight)))
     return replace(own, held=mine, modes=tuple(modes))
-
-
-def node_record(view: NodeEstimate, graph: Graph) -> NodeRecord:
-    modes = [
-        NodeMode(
-            mode.frequency_hz,
-            mode.damping_ratio_pct,
-            100 * pole_std(mode.replicates, mode.sigma) / abs(mode.pole),
-            mode.strength,
-        )
-        for mode in sorted(view.modes, key=lambda mode: mode.omega)
-    ]
-    return NodeRecord(
-        time=float(view.window + 1),
-        network=graph.network_of(view.node),
-        node=view.node,
-        pmus=tuple(view.health),
-        neighbours=graph.neighbourhood(view.node)[1:],
-        activity=view.activity,
-        modes=tuple(modes),
-    )
 
 
 def match_modes(views: Sequence[NodeEstimate], settings: TrackingSettings) -> list[Match]:

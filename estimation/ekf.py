@@ -23,7 +23,7 @@ _LARGEST_B = 1e8
 # Process noise on amplitudes, in units of R. Keeps B definite when a mode has died away.
 _SMALLEST_B = 1e-14
 # All of fast-math that leaves NaN, the mark of a missing sample, alone.
-_FAST = {"contract", "reassoc", "nsz", "arcp"}
+FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
 class Filter(Struct, frozen=True, array_like=True):
@@ -66,7 +66,7 @@ def advance(
     return Filter(*arrays), innovation_power
 
 
-@njit(cache=True, error_model="numpy", fastmath=_FAST)
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
 def two_stage_steps(
     theta: np.ndarray,
     J: np.ndarray,
@@ -176,7 +176,7 @@ def two_stage_steps(
     return squares
 
 
-@njit(cache=True, error_model="numpy", fastmath=_FAST)
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
 def _run_one_mode(
     theta: np.ndarray,
     J: np.ndarray,

@@ -13,9 +13,8 @@ import numpy as np
 from numba import njit
 
 from modewatch.estimation import cholesky
-from modewatch.estimation.ekf import Filter
+from modewatch.estimation.ekf import FAST_MATH, Filter
 
-_FAST = {"contract", "reassoc", "nsz", "arcp"}
 _MOST_STEPS = 20
 # σ·span is kept under this, or the envelope's square would overflow the normal equations.
 _LARGEST_EXPONENT = 30.0
@@ -122,7 +121,7 @@ def _moments(phi: np.ndarray, w: np.ndarray, t: np.ndarray) -> tuple[np.ndarray,
     return inverse, K, S
 
 
-@njit(cache=True, error_model="numpy", fastmath=_FAST)
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
 def _project(
     y: np.ndarray,
     weights: np.ndarray,
@@ -197,7 +196,7 @@ def _project(
     return J, a, B, V, R, cost, step
 
 
-@njit(cache=True, error_model="numpy", fastmath=_FAST)
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
 def residuals(y: np.ndarray, a: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """The last columns of y less the model aᵀ Φ."""
     n, count = phi.shape
@@ -213,7 +212,7 @@ def residuals(y: np.ndarray, a: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return e
 
 
-@njit(cache=True, error_model="numpy", fastmath=_FAST)
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
 def recent_gains(
     e: np.ndarray, phi: np.ndarray, a: np.ndarray, R: np.ndarray, theta: np.ndarray, dt: float
 ) -> np.ndarray:

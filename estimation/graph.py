@@ -33,6 +33,7 @@ class Graph:
     neighbours: dict[str, tuple[str, ...]]  # of each node
     networks: dict[str, str]  # of each node
     largest_network: str
+    diffusing: bool
 
     def pmus_of(self, node: str) -> tuple[str, ...]:
         return self.members.get(node, (node,))
@@ -40,6 +41,10 @@ class Graph:
     def neighbourhood(self, node: str) -> tuple[str, ...]:
         """The node, then its neighbours."""
         return (node, *self.neighbours.get(node, ()))
+
+    def confidants(self, node: str) -> tuple[str, ...]:
+        """The nodes with which it exchanges pre-estimates, itself first."""
+        return self.neighbourhood(node) if self.diffusing else (node,)
 
     def holders(self, pmu: str) -> tuple[str, ...]:
         """The nodes that take a PMU's measurements."""
@@ -89,7 +94,7 @@ def build_graph(pmus: Iterable[str], settings: GraphSettings) -> Graph:
     }
     largest = networks[max(islands, key=len)[0]] if islands else _SOLE_NETWORK
     neighbours = {name: tuple(sorted(others)) for name, others in linked.items()}
-    return Graph(nodes, members, neighbours, networks, largest)
+    return Graph(nodes, members, neighbours, networks, largest, settings.diffusion)
 
 
 def site_graph(site: str, pmus: Collection[str], settings: GraphSettings) -> Graph:

@@ -2,10 +2,11 @@
 
 from msgspec import Struct
 
-from modewatch.estimation.alarms import AlarmBook, network_status, step_alarms
+from modewatch.estimation.alarms import AlarmBook, step_alarms
 from modewatch.estimation.alerts import Alert, ambient_readings, band_readings, step_alerts
 from modewatch.estimation.ambient.meter import Meter, step_meter
-from modewatch.estimation.tracking import Track, mode_record, track_ambient, track_modes
+from modewatch.estimation.records import mode_record, network_status
+from modewatch.estimation.tracking import Track, track_ambient, track_modes
 from modewatch.schemas.estimates import NetworkView
 from modewatch.schemas.records import AlarmRecord, BandRecord, ModeRecord, NetworkStatus
 from modewatch.schemas.settings import Settings

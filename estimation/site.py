@@ -69,7 +69,7 @@ class Site:
 
         networks: dict[str, list[NodeEstimate]] = {}
         for node, estimates in pre_estimates.items():
-            around = graph.neighbourhood(node) if settings.graph.diffusion else ()
+            around = graph.confidants(node)
             heard = [estimate for other in around for estimate in pre_estimates.get(other, ())]
             diffused = [diffuse(estimate, heard, tracking) for estimate in estimates]
             networks.setdefault(graph.network_of(node), []).extend(diffused)

@@ -1,13 +1,11 @@
-"""Give each network mode an id that lasts from window to window, and write its record."""
+"""Give each network mode an id that lasts from window to window."""
 
 import math
 
-import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
 from modewatch.schemas.estimates import NetworkMode, NetworkView
-from modewatch.schemas.records import ModeRecord, ShapeEntry
 from modewatch.schemas.settings import Settings
 
 # A mode may move this share of its frequency, or `same_mode_hz`, and keep its id.
@@ -122,35 +120,3 @@ def _ambient_pct(tracks: tuple[Track, ...], hz: float) -> float | None:
 def name_of(hz: float, settings: Settings) -> str | None:
     near = [m for m in settings.known_modes if abs(m.frequency_hz - hz) <= m.tolerance_hz]
     return min(near, key=lambda known: abs(known.frequency_hz - hz)).name if near else None
-
-
-def mode_record(
-    mode: NetworkMode, view: NetworkView, settings: Settings, ambient: bool = False
-) -> ModeRecord:
-    estimate = mode.estimate
-    amplitudes = np.abs(estimate.phasors).tolist()
-    phases_deg = np.angle(estimate.phasors, deg=True).round(2).tolist()
-    decaying = estimate.damping_ratio_pct > max(
-        settings.tracking.steady_pct, mode.damping_ratio_std_pct
-    )
-    return ModeRecord(
-        time=view.time,
-        network=view.network,
-        mode_id=mode.mode_id,
-        name=mode.name,
-        origin=mode.origin,
-        kind="ambient" if ambient else "ringdown" if decaying else "sustained",
-        frequency_hz=estimate.frequency_hz,
-        frequency_std_hz=mode.frequency_std_hz,
-        damping_ratio_pct=estimate.damping_ratio_pct,
-        damping_ratio_std_pct=mode.damping_ratio_std_pct,
-        damping_factor_per_s=estimate.sigma,
-        shape=tuple(
-            [
-                ShapeEntry(signal.pmu, signal.channel.name, amplitude, signal.channel.unit, phase)
-                for signal, amplitude, phase in zip(
-                    mode.signals, amplitudes, phases_deg, strict=True
-                )
-            ]
-        ),
-    )

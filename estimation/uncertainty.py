@@ -17,12 +17,13 @@ import numpy as np
 from numba import njit
 
 from modewatch.estimation import cholesky
+from modewatch.estimation.ekf import FAST_MATH
 
 REPLICATES = 8
 _RINGING_PER_S = 0.1  # a σ that no steady swing shows by chance
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"})
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
 def error_replicates(
     e: np.ndarray, phi: np.ndarray, a: np.ndarray, J: np.ndarray, R: np.ndarray, fading: float
 ) -> tuple[np.ndarray, np.ndarray]:

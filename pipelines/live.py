@@ -10,9 +10,9 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from modewatch.connectors.kafka.saved import Resumption
-from modewatch.estimation.diffusion import node_record
 from modewatch.estimation.graph import build_graph
 from modewatch.estimation.judgement import Findings
+from modewatch.estimation.records import node_record
 from modewatch.estimation.warm_up import warm_up
 from modewatch.pipelines.runners import Runner
 from modewatch.schemas.settings import Settings
@@ -32,7 +32,7 @@ def build_live(
     """
     graph = build_graph((), settings.graph)
     save_every_s = settings.live.save_every_s if saving else None
-    read = beam.ParDo(ReadSamplesFn(settings, graph, runner.pace, save_every_s))
+    read = beam.ParDo(ReadSamplesFn(settings, graph, runner.cadence, save_every_s))
     monitor = MonitorOscillations(
         graph, settings, start.checkpoint, save_every_s, runner.join, endless=saving
     )

@@ -60,7 +60,7 @@ def publish(
     encode, send = publisher.codec.encode_frames, publisher.send_bytes
 
     done = Published()
-    first_s = min(block.first_frame / block.rate_hz for block in blocks)
+    first_s = min(block.start_s for block in blocks)
     start = time.monotonic()
     if pace.now:
         wall_s = time.time()

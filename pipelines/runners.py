@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from modewatch.pipelines import dataflow
 from modewatch.schemas.errors import InputError
 from modewatch.transforms.diffusion import Join
-from modewatch.transforms.kafka_source import Pace
+from modewatch.transforms.kafka_source import Cadence
 
 # Beam options by name, with "true" for a flag that takes no value.
 Options = Mapping[str, str]
@@ -43,7 +43,7 @@ _FLINK_REQUIRED: Required = {
 @dataclass(frozen=True)
 class Runner:
     name: str
-    pace: Pace
+    cadence: Cadence
     join: Join
     options: Options
     # Whether a job finishes once its source does. A Flink job that checkpoints never does.
@@ -104,7 +104,7 @@ def _prism(given: Options) -> Runner:
     # part's state, and a node silently loses a window.
     experiments = [options.get("experiments"), "prism_disable_sdf_split"]
     options = {**options, "experiments": ",".join(filter(None, experiments))}
-    return Runner("prism", Pace(wait_s=0.5, defer_s=0.0), "side-input", options, drains=True)
+    return Runner("prism", Cadence(wait_s=0.5, defer_s=0.0), "side-input", options, drains=True)
 
 
 def _flink(given: Options) -> Runner:
@@ -126,14 +126,14 @@ def _flink(given: Options) -> Runner:
             " embedded cluster Beam would ignore it. `infra/local up flink-cluster` starts one"
         )
     # A source that waits inside a bundle doubles the delay. Flink rounds pauses down to seconds.
-    return Runner("flink", Pace(wait_s=0.0, defer_s=1.05), "keyed", options)
+    return Runner("flink", Cadence(wait_s=0.0, defer_s=1.05), "keyed", options)
 
 
 def _dataflow(given: Options) -> Runner:
     required = {**_submitted_by("DataflowRunner"), **dataflow.REQUIRED}
     options = dataflow.checked(settled(dataflow.DEFAULTS, given, required))
     # Each call ends in a commit to the service, so it waits for a window rather than return empty.
-    runner = Runner("dataflow", Pace(wait_s=0.5, defer_s=0.0), "keyed", options)
+    runner = Runner("dataflow", Cadence(wait_s=0.5, defer_s=0.0), "keyed", options)
     dataflow.validate(runner.flags)
     return runner
 

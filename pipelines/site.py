@@ -16,8 +16,8 @@ from modewatch.connectors.kafka.intake import Intake
 from modewatch.connectors.kafka.links import Links
 from modewatch.connectors.kafka.outlet import Outlet
 from modewatch.connectors.kafka.saved import published_since
-from modewatch.estimation.diffusion import node_record
 from modewatch.estimation.graph import build_graph, site_graph
+from modewatch.estimation.records import node_record
 from modewatch.estimation.site import Conclusion, Observation, Site, SiteState
 from modewatch.estimation.warm_up import warm_up
 from modewatch.pipelines.preparation import fresh_intake, prepare

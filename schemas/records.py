@@ -1,16 +1,20 @@
 """The records that modewatch publishes. docs/records.md explains each field."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from msgspec import Struct
 
 Kind = Literal["ringdown", "sustained", "ambient"]
 Severity = Literal["alert", "alarm", "critical"]
 AlarmState = Literal["raised", "updated", "cleared"]
-Verdict = Literal["healthy", "alert", "alarm", "critical", "unknown"]
+Verdict = Literal["healthy", "unknown", "alert", "alarm", "critical"]
 Cause = Literal["forced", "natural", "unknown"]
 PmuState = Literal["good", "gappy", "frozen", "clock-fault", "silent"]
 FeedState = Literal["waiting", "flowing", "silent"]
+
+# From best to worst. "unknown" outranks "healthy", so that merging verdicts can never hide it.
+VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
+rank = VERDICTS.index
 
 
 class ShapeEntry(Struct, frozen=True, gc=False):

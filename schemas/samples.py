@@ -52,6 +52,14 @@ class Block(Struct, frozen=True, array_like=True):
         return self.first_frame + self.values.shape[1]
 
     @property
+    def start_s(self) -> float:
+        return self.first_frame / self.rate_hz
+
+    @property
+    def end_s(self) -> float:
+        return self.end_frame / self.rate_hz
+
+    @property
     def windows(self) -> range:
         """The windows that its frames fall in."""
         first = window_of(self.first_frame, self.rate_hz)

@@ -42,7 +42,7 @@ def monitor(data, settings=None):
     for window in windows:
         networks = {}
         for node, estimates in by_window[window].items():
-            around = graph.neighbourhood(node) if settings.graph.diffusion else ()
+            around = graph.confidants(node)
             heard = [estimate for other in around for estimate in by_window[window].get(other, ())]
             diffused = [diffuse(own, heard, settings.tracking) for own in estimates]
             networks.setdefault(graph.network_of(node), []).extend(diffused)

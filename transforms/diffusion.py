@@ -35,7 +35,7 @@ class Diffuse(beam.PTransform):
         if self._join == "keyed":
             return (
                 windowed
-                | "Address" >> beam.FlatMap(_address, self._graph, self._settings)
+                | "Address" >> beam.FlatMap(_address, self._graph)
                 | "Gather" >> beam.GroupByKey()
                 | "Join" >> beam.FlatMap(_join, self._settings)
             )
@@ -61,18 +61,14 @@ class Diffuse(beam.PTransform):
         return (joined.diffused, late) | "All" >> beam.Flatten()
 
 
-def _address(
-    estimate: NodeEstimate, graph: Graph, settings: Settings
-) -> Iterable[tuple[str, NodeEstimate]]:
-    shared = settings.graph.diffusion and estimate.modes
-    nodes = graph.neighbourhood(estimate.node) if shared else (estimate.node,)
+def _address(estimate: NodeEstimate, graph: Graph) -> Iterable[tuple[str, NodeEstimate]]:
+    nodes = graph.confidants(estimate.node) if estimate.modes else (estimate.node,)
     return [(node, estimate) for node in nodes]
 
 
 def _join(group: tuple[str, Iterable[NodeEstimate]], settings: Settings) -> Iterable[NodeEstimate]:
-    node, gathered = group[0], list(group[1])
-    heard = gathered if settings.graph.diffusion else ()
-    return [diffuse(own, heard, settings.tracking) for own in gathered if own.node == node]
+    node, heard = group[0], list(group[1])
+    return [diffuse(own, heard, settings.tracking) for own in heard if own.node == node]
 
 
 def _has_modes(estimate: NodeEstimate) -> bool:
@@ -119,7 +115,7 @@ class _SideInputJoinFn(beam.DoFn):
         return [self._diffuse(own, by_node) for early, own in marked if early]
 
     def _diffuse(self, own: NodeEstimate, by_node: dict[str, list[NodeEstimate]]) -> NodeEstimate:
-        nodes = self._graph.neighbourhood(own.node) if self._settings.graph.diffusion else ()
+        nodes = self._graph.confidants(own.node)
         heard = [estimate for node in nodes for estimate in by_node.get(node, ())]
         return diffuse(own, heard, self._settings.tracking)
 

@@ -54,7 +54,7 @@ def _release(name: str) -> None:
         kept.intake.close()
 
 
-class Pace(NamedTuple):
+class Cadence(NamedTuple):
     """How the source suits its runner."""
 
     wait_s: float  # how long a call may wait for a window to close
@@ -122,11 +122,11 @@ class ReadSamplesFn(beam.DoFn):
     published as it is: statuses, heartbeats, dead letters and, every `save_every_s`, a Snapshot."""
 
     def __init__(
-        self, settings: Settings, graph: Graph, pace: Pace, save_every_s: int | None
+        self, settings: Settings, graph: Graph, cadence: Cadence, save_every_s: int | None
     ) -> None:
         self._settings = settings
         self._graph = graph
-        self._pace = pace
+        self._cadence = cadence
         self._save_every_s = save_every_s
 
     @beam.DoFn.unbounded_per_element()
@@ -152,7 +152,7 @@ class ReadSamplesFn(beam.DoFn):
         self._keep(packed, intake)
         if (due := intake.state.assembly.next_window) is not None:
             watermark.set_watermark(Timestamp(due))
-        tracker.defer_remainder(Duration(0 if busy else self._pace.defer_s))
+        tracker.defer_remainder(Duration(0 if busy else self._cadence.defer_s))
 
     def _keep(self, packed: bytes, intake: Intake) -> None:
         """After a restore the next call may go to another worker, and nothing tells this one."""
@@ -182,7 +182,7 @@ class ReadSamplesFn(beam.DoFn):
                     records = [*item.statuses, *self._snapshot(intake.state, item.feed)]
                 outputs += [beam.TaggedOutput(RECORDS, TimestampedValue(r, now)) for r in records]
             elapsed_s = time.monotonic() - started
-            if not intake.behind and (windows or elapsed_s >= self._pace.wait_s):
+            if not intake.behind and (windows or elapsed_s >= self._cadence.wait_s):
                 return outputs, False
             if windows >= _MOST_WINDOWS or elapsed_s >= _LONGEST_CALL_S or intake.state.ended:
                 return outputs, bool(windows)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from modewatch.estimation.span.prony import prediction_problem
 from paper.cases import RINGDOWN_POLE, field_like, ringdown
 from paper.methods import METHODS, as_published, by_default
 from paper.output import plot, write_table

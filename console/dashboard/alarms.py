@@ -7,9 +7,8 @@ from modewatch.connectors.episodes import Episode
 from modewatch.connectors.latest import Latest
 from modewatch.console.dashboard.wording import moment
 from modewatch.console.report.wording import duration
-from modewatch.schemas.records import AlarmRecord
+from modewatch.schemas.records import AlarmRecord, rank
 
-RANK = {"healthy": 0, "unknown": 1, "alert": 2, "alarm": 3, "critical": 4}
 _RECENT = 50  # alarms that have ended
 
 
@@ -50,13 +49,13 @@ def events(latest: Latest) -> list[Event]:
         tracked = latest.modes.get((told.site, told.mode_id))
         largest_s = sum(mode.origin == told.site for mode in tracked.past) if tracked else 0
         has_source = any(source.side == "at" for source in told.sources[:1])
-        return RANK[told.severity] * (id(episode) in still_open), has_source, largest_s
+        return rank(told.severity) * (id(episode) in still_open), has_source, largest_s
 
     found = []
     for group in groups:
         opened = [episode for episode in group if id(episode) in still_open]
         found.append(Event(group, opened, max(opened or group, key=standing)))
-    return sorted(found, key=lambda event: -RANK[event.lead.told.severity] if event.open else 0)
+    return sorted(found, key=lambda event: -rank(event.lead.told.severity) if event.open else 0)
 
 
 def describe_alarms(latest: Latest, found: list[Event]) -> list[dict[str, Any]]:
@@ -92,7 +91,7 @@ def _describe(event: Event) -> dict[str, Any]:
         notes.append(f"Sites: {', '.join(sites)}" if len(sites) <= 4 else f"{len(sites)} sites")
     elif told.network != "grid":
         notes.append(f"Network: {told.network}")
-    worst = max((episode.worst for episode in event.episodes), key=RANK.__getitem__)
+    worst = max((episode.worst for episode in event.episodes), key=rank)
     cleared = event.lead.cleared
     ending = cleared.message if cleared else "The monitor no longer lists it, and did not clear it."
     return {

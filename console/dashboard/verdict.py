@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from modewatch.connectors.latest import Latest
-from modewatch.console.dashboard.alarms import RANK, Event
+from modewatch.console.dashboard.alarms import Event
 from modewatch.console.report.wording import counted, percent
-from modewatch.schemas.records import Verdict
+from modewatch.schemas.records import Verdict, rank
 
 _TITLES = {"alert": "Alert", "alarm": "Alarm", "critical": "Critical alarm"}
 
@@ -39,7 +39,7 @@ def monitors(latest: Latest) -> list[Monitor]:
         verdicts: list[Verdict] = ["unknown"] if fault else [s.verdict for s in statuses]
         watched = 0 if fault else sum(status.pmus_watched for status in statuses)
         pmus = sum(status.pmus for status in statuses)
-        found.append(Monitor(site, fault, max(verdicts, key=RANK.__getitem__), pmus, watched))
+        found.append(Monitor(site, fault, max(verdicts, key=rank), pmus, watched))
     return found
 
 
@@ -78,7 +78,7 @@ def headline(
 
     listing = [status.verdict for status, _ in latest.alarms.unrecorded() if status.site in fresh]
     if listing := [verdict for verdict in listing if verdict in _TITLES]:
-        worst = max(listing, key=RANK.__getitem__)
+        worst = max(listing, key=rank)
         return Headline(worst, _TITLES[worst], "An alarm is open; its record has not been found.")
 
     pmus, watched = sum(m.pmus for m in found), sum(m.watched for m in found)

@@ -15,11 +15,15 @@ from modewatch.console.report.wording import Clock
 from modewatch.estimation.alerts import AMBIENT, BAND
 from modewatch.estimation.bands import EDGES_HZ
 from modewatch.estimation.messages import band_name
-from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus, ShapeEntry, Verdict
+from modewatch.schemas.records import (
+    AlarmRecord,
+    ModeRecord,
+    NetworkStatus,
+    ShapeEntry,
+    rank,
+)
 
-# From best to worst. "unknown" outranks "healthy", so that merging verdicts can never hide it.
-VERDICTS: tuple[Verdict, ...] = ("healthy", "unknown", "alert", "alarm", "critical")
-HEALTHY, UNKNOWN = 0, 1
+HEALTHY, UNKNOWN = rank("healthy"), rank("unknown")
 
 # Swings that look about equally large to an operator. They only set the order of the page.
 _NOTABLE_SWING = {"Hz": 5e-4, "MW": 1.0, "Mvar": 1.0, "kV": 0.1, "pu": 5e-4, "A": 5.0}
@@ -42,11 +46,11 @@ class Episode:
 
     @property
     def worst(self) -> AlarmRecord:
-        return max(self.records, key=lambda record: VERDICTS.index(record.severity))
+        return max(self.records, key=lambda record: rank(record.severity))
 
     @property
     def rank(self) -> int:
-        return VERDICTS.index(self.worst.severity)
+        return rank(self.worst.severity)
 
     @property
     def cleared(self) -> AlarmRecord | None:
@@ -212,5 +216,5 @@ def _verdicts(statuses: Sequence[NetworkStatus], windows: range) -> np.ndarray:
     for status in statuses:
         window = round(status.time) - 1
         if window in windows:
-            by_network[status.network][window - windows.start] = VERDICTS.index(status.verdict)
+            by_network[status.network][window - windows.start] = rank(status.verdict)
     return np.max(list(by_network.values()) or [by_network[""]], axis=0)

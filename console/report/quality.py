@@ -27,8 +27,8 @@ def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
     recording = findings.recording
     windows = recording.windows
     present, expected = np.zeros(len(windows)), np.zeros(len(windows))
-    first_s = min(block.first_frame / block.rate_hz for block in recording.blocks)
-    end_s = max(block.end_frame / block.rate_hz for block in recording.blocks)
+    first_s = min(block.start_s for block in recording.blocks)
+    end_s = max(block.end_s for block in recording.blocks)
     edges_at = {
         rate_hz: _window_edges(windows, rate_hz, first_s, end_s)
         for rate_hz in {block.rate_hz for block in recording.blocks}

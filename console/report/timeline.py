@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from modewatch.console.report.findings import VERDICTS, Episode, Findings
+from modewatch.console.report.findings import Episode, Findings
+from modewatch.schemas.records import VERDICTS
 from modewatch.schemas.settings import Settings
 
 _EPISODES = 12

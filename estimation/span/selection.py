@@ -46,8 +46,8 @@ def select_span(
     rate_hz = max(rates, key=lambda rate: (rates[rate], -rate))
     kept = [b for b in blocks if (ratio := b.rate_hz / rate_hz) >= 1 and abs(ratio % 1) < 1e-9]
     left_out = tuple(sorted({b.pmu for b in blocks} - {b.pmu for b in kept}))
-    first_s = min(block.first_frame / block.rate_hz for block in kept)
-    last_s = max(block.end_frame / block.rate_hz for block in kept)
+    first_s = min(block.start_s for block in kept)
+    last_s = max(block.end_s for block in kept)
     if start_s is None and end_s is None:
         frames = range(math.ceil(first_s * rate_hz - 1e-3), math.ceil(last_s * rate_hz - 1e-3))
         start_s = first_s + _onset(kept, frames, rate_hz, settings) / rate_hz
