@@ -24,7 +24,7 @@ from live import Live
 from services import Stack
 from verdicts import judge
 
-from modewatch.connectors.kafka.reader import new_consumer
+from modewatch.connectors.kafka.client import new_consumer
 
 SCREENS = {"laptop": (1366, 680), "wall": (3840, 2160)}
 WATCH = """() => {
@@ -50,7 +50,7 @@ def fleet(pmus, concentrate):
 def trials(live, topics, script, page, count):
     """The delays to the page, and to the peer."""
     page_s, peer_s, rng = [], [], random.Random(0)
-    with closing(new_consumer(live.settings)) as peer:
+    with closing(new_consumer(live.settings.kafka)) as peer:
         peer.assign([TopicPartition(live.settings.topics.alarms, 0, 0)])
         for trial in range(count):
             time.sleep(1 + rng.random())

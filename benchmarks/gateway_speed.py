@@ -24,9 +24,9 @@ from verdicts import judge
 
 from modewatch.connectors.c37118.config import Config, Phasor, Station, encode_config
 from modewatch.connectors.c37118.data import BlockCodec, data_frame
+from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.offsets import extents, read_range
-from modewatch.connectors.kafka.reader import new_consumer
 
 RATE_HZ = 60
 PHASORS = Phasor("BUS V1"), *(Phasor(f"LINE{n} I1", current=True) for n in (1, 2, 3))
@@ -72,7 +72,7 @@ def usage(pid):
 
 def on_topic(settings, pmus, began, count):
     """How often each frame is there, each record's delay from its first stamp, and the bytes."""
-    consumer, decode = new_consumer(settings), Codec(settings.kafka).decode_frames
+    consumer, decode = new_consumer(settings.kafka), Codec(settings.kafka).decode_frames
     topic, seen, delays_s = settings.topics.samples, np.zeros((pmus, count), int), []
     size = 0
     for number, offsets in extents(consumer, topic).items():

@@ -27,8 +27,8 @@ from live import Live
 from services import Stack
 from verdicts import judge
 
+from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.codec import Codec
-from modewatch.connectors.kafka.reader import new_consumer
 from modewatch.connectors.recordings import read_recording
 from modewatch.estimation.graph import build_graph
 from modewatch.estimation.simulation import TYPICAL_AMBIENT, Event, Scenario, simulate
@@ -92,7 +92,7 @@ def watch(live, pids, pipe, duration_s):
     """Each status with the time it came, a usage sample for each second, and the feed's start."""
     statuses, samples, start_s, ended = [], [], None, float("inf")
     decode, began = Codec(live.settings.kafka).decode, time.time()
-    with closing(new_consumer(live.settings)) as consumer:
+    with closing(new_consumer(live.settings.kafka)) as consumer:
         consumer.assign([TopicPartition(live.settings.topics.status, 0, OFFSET_BEGINNING)])
         while time.time() < min(ended, began + 2 * duration_s) + LONGEST_WAIT_S:
             message = consumer.poll(0.2)

@@ -24,7 +24,6 @@ _MOST_SOURCES = 4  # changes of a PMU's channels or rate within one window
 _LONGEST_GAP_S = 120
 # With this share of a window's frames stamped alike but different, its times mean nothing.
 _CLASHING_SHARE = 0.2
-_ABSURD = 1e15  # such a value, or an infinite one, stands for a missing one
 _NOTHING = np.empty((0, 1))
 
 
@@ -191,6 +190,4 @@ def _block(part: Part, window: int) -> Block:
         np.full(len(source.channels), np.nan).tobytes() if len(part.frames) < end - first else b""
     )
     data = b"".join([part.frames.get(frame, missing) for frame in range(first, end)])
-    values = np.frombuffer(data, "<f8").reshape(end - first, len(source.channels)).T.copy()
-    values[~(np.abs(values) < _ABSURD)] = np.nan
-    return Block(source.pmu, source.rate_hz, first, source.channels, values)
+    return Frames(source, first, end - first, data).block()

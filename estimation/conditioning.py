@@ -10,6 +10,8 @@ import math
 import numpy as np
 from numba import njit
 
+from modewatch.schemas.samples import ABSURD
+
 DELAY_FRAMES = 3
 _TAIL = 2 * DELAY_FRAMES
 # The columns of a channel's memory, after its last _TAIL inputs. STILL counts the frames since its
@@ -99,7 +101,7 @@ def condition(
         for k in range(_TAIL):
             line[k] = s[k]
         for k in range(N):
-            value = x[m, k] if abs(x[m, k]) < 1e15 else np.nan
+            value = x[m, k] if abs(x[m, k]) < ABSURD else np.nan
             if is_angle[m]:
                 turned = (value - s[_ANGLE]) / 360
                 s[_ANGLE], value = value, (turned - np.floor(turned + 0.5)) * rate_hz

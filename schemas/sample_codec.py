@@ -134,7 +134,7 @@ class SampleEncoder:
             raise InputError(f"PMU {source.pmu!r}: the data is not {frames.count} whole frames")
         if frames.count != 1 or not abs(time_s) <= MAX_TIME_S:
             locate(source, time_s, values)  # raises if past a limit
-        stamp = _stamp(time_s, frames.clock_ok, values)
+        stamp = _stamp(time_s, frames.clock_ok, frames.stat, frames.time_quality, values)
         message = b"".join((header, prefix, stamp, data, b"\0"))
         if len(message) > MAX_RECORD_BYTES:
             check_size(len(message))
@@ -156,8 +156,12 @@ def _prefix(source: Source) -> bytes:
 
 
 @lru_cache(maxsize=1024)
-def _stamp(time_s: float, clock_ok: bool, values: int) -> bytes:
-    return _write_long(round(time_s * 1e6)) + bytes([clock_ok, 0, 0]) + _write_long(values)
+def _stamp(
+    time_s: float, clock_ok: bool, stat: int | None, time_quality: int | None, values: int
+) -> bytes:
+    words = (b"\0" if word is None else b"\2" + _write_long(word) for word in (stat, time_quality))
+    time = _write_long(round(time_s * 1e6))
+    return b"".join((time, bytes([clock_ok]), *words, _write_long(values)))
 
 
 def _read_long(data: bytes) -> int:

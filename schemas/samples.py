@@ -23,6 +23,8 @@ Quantity = Literal[
 
 # A PMU with less than this share of a window's frames is gappy.
 GAPPY_BELOW = 0.9
+# No measurement is this large. Such a value, or an infinite one, stands for a missing one.
+ABSURD = 1e15
 
 
 class Channel(Struct, frozen=True, array_like=True, cache_hash=True):
@@ -99,10 +101,13 @@ class Frames(Struct, frozen=True, gc=False):
     count: int
     data: bytes  # little-endian float64 [frame, channel]
     clock_ok: bool = True  # false if the PMU itself doubts its time
+    stat: int | None = None  # C37.118's words, which are published for others and never read back
+    time_quality: int | None = None
 
     def block(self) -> Block:
         source = self.source
         values = np.frombuffer(self.data, "<f8").reshape(self.count, len(source.channels)).T.copy()
+        values[~(np.abs(values) < ABSURD)] = np.nan
         return Block(source.pmu, source.rate_hz, self.first_frame, source.channels, values)
 
 

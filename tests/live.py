@@ -19,11 +19,10 @@ from collections import defaultdict
 
 from direct import monitor
 
-from modewatch.connectors.kafka.client import ensure_topics
+from modewatch.connectors.kafka.client import ensure_topics, new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.offsets import extents, read_range
 from modewatch.connectors.kafka.publisher import Publisher
-from modewatch.connectors.kafka.reader import new_consumer
 from modewatch.console.init import settings_text
 from modewatch.pipelines.publish import Pace, in_time_order, publish
 from modewatch.schemas.kafka_settings import TopicSettings
@@ -136,7 +135,10 @@ class Live:
         """All records so far of the topic in that role, such as "alarms". None may exist yet."""
         topic = prefix + getattr(self.settings.topics, role)
         if self._consumer is None:
-            self._consumer, self._codec = new_consumer(self.settings), Codec(self.settings.kafka)
+            self._consumer, self._codec = (
+                new_consumer(self.settings.kafka),
+                Codec(self.settings.kafka),
+            )
         for number, offsets in extents(self._consumer, topic).items():
             unread = range(self._offsets.get((topic, number), offsets.start), offsets.stop)
             for message in read_range(self._consumer, topic, number, unread):

@@ -13,7 +13,7 @@ import numpy as np
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.names import Names
-from modewatch.connectors.c37118.stream import Reading, listing
+from modewatch.connectors.c37118.stream import listing
 from modewatch.connectors.c37118.wire import Kind, Splitter, starts_with_frame
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Frames, Source
@@ -109,7 +109,7 @@ class _Capture:
         self._keep(self._decoder.take(frames, sender))
         return len(frames)
 
-    def _keep(self, readings: list[Reading]) -> None:
+    def _keep(self, readings: list[Frames]) -> None:
         for reading in readings:
             track = self._tracks[reading.source]
             track.indexes.append(reading.first_frame)

@@ -13,10 +13,11 @@ from modewatch.connectors.c37118.config import Config
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.names import Names
-from modewatch.connectors.c37118.stream import Reading, listing
+from modewatch.connectors.c37118.stream import listing
 from modewatch.connectors.c37118.wire import Command, Splitter, command_frame
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.gateway_settings import Address, GatewaySettings
+from modewatch.schemas.samples import Frames
 
 _TURN_BYTES = 1 << 17  # read from one device before the others have their turn
 _TURN_DATAGRAMS = 2000
@@ -33,7 +34,7 @@ class Client:
         address: Address,
         settings: GatewaySettings,
         names: Names,
-        deliver: Callable[[list[Reading]], None],
+        deliver: Callable[[list[Frames]], None],
         say: Callable[[str], None],
     ) -> None:
         self.address, self.counters = address, DeviceCounters()
@@ -160,7 +161,7 @@ class Client:
             link.sendall(frame)
 
     def _on_readable(
-        self, link: socket.socket, read: Callable[[socket.socket], list[Reading]]
+        self, link: socket.socket, read: Callable[[socket.socket], list[Frames]]
     ) -> None:
         try:
             if readings := read(link):
@@ -175,7 +176,7 @@ class Client:
             if not self._fault.done():
                 self._fault.set_exception(error)
 
-    def _read_stream(self, link: socket.socket) -> list[Reading]:
+    def _read_stream(self, link: socket.socket) -> list[Frames]:
         try:
             data = link.recv(_TURN_BYTES)
         except BlockingIOError:
@@ -186,7 +187,7 @@ class Client:
             self._splitters[None] = Splitter(self.counters)
         return self._decoder.take(self._splitters[None].feed(data))
 
-    def _read_datagrams(self, link: socket.socket) -> list[Reading]:
+    def _read_datagrams(self, link: socket.socket) -> list[Frames]:
         readings, size, idcode = [], 0, self.address.idcode
         for _ in range(_TURN_DATAGRAMS):
             try:

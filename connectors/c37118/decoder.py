@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from modewatch.connectors.c37118.config import Config, decode_config
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.data import CONFIG_CHANGING, DATA_ERROR
-from modewatch.connectors.c37118.stream import Reading, Stream
+from modewatch.connectors.c37118.stream import Stream
 from modewatch.connectors.c37118.wire import HEAD, Kind
 from modewatch.schemas.errors import InputError
+from modewatch.schemas.samples import Frames
 
 MAX_HELD_BYTES = 1_000_000  # of data frames that wait for their configuration
 MAX_CONFIG_BYTES = 1_000_000  # of the CFG-2 frames in force
@@ -49,9 +50,9 @@ class Decoder:
     def streams(self) -> list[Stream]:
         return [state.stream for state in self._states.values()]
 
-    def take(self, frames: Iterable[bytes], origin: str = "") -> list[Reading]:
+    def take(self, frames: Iterable[bytes], origin: str = "") -> list[Frames]:
         """Frames with good checksums. Only data and CFG-2 count: CFG-1 lists mere capability."""
-        out: list[Reading] = []
+        out: list[Frames] = []
         for frame in frames:
             kind, key = frame[1] >> 4, (origin, frame[4] << 8 | frame[5])
             if kind == _DATA:
@@ -65,9 +66,9 @@ class Decoder:
                 self.wants_config = key not in self._states
         return out
 
-    def finish(self) -> list[Reading]:
+    def finish(self) -> list[Frames]:
         """No configuration will come, so take an announced change to have changed nothing."""
-        out: list[Reading] = []
+        out: list[Frames] = []
         for key in list(self._held):
             if (state := self._states.get(key)) and state.stale:
                 self._tell("a change was announced but no new CFG-2 came, so the old one was used")
@@ -81,7 +82,7 @@ class Decoder:
         self._states, self._held, self._held_bytes, self._config_bytes = {}, {}, 0, 0
         self.wants_config = True
 
-    def _decode(self, key: _Key, frame: bytes, out: list[Reading]) -> bool:
+    def _decode(self, key: _Key, frame: bytes, out: list[Frames]) -> bool:
         state = self._states.get(key)
         if state is None or state.stale:
             return False
@@ -139,7 +140,7 @@ class Decoder:
             if not frames:
                 del self._held[oldest]
 
-    def _release(self, key: _Key, out: list[Reading]) -> None:
+    def _release(self, key: _Key, out: list[Frames]) -> None:
         state = self._states.get(key)
         for frame in self._held.pop(key, ()):
             self._held_bytes -= len(frame)

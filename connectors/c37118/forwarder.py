@@ -1,41 +1,24 @@
 """From readings to sample records on Kafka, without ever making a device wait."""
 
-import io
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
-import fastavro
 from confluent_kafka import KafkaError, KafkaException, Message
+from msgspec.structs import replace
 
 from modewatch.connectors.c37118.counters import Counters
-from modewatch.connectors.c37118.stream import Reading
 from modewatch.connectors.kafka.client import new_producer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import DeliveryError
-from modewatch.schemas.sample_record import MAX_RECORD_BYTES, Sample, SampleChannel
-from modewatch.schemas.samples import Source
+from modewatch.schemas.sample_record import MAX_RECORD_BYTES, Sample
+from modewatch.schemas.samples import Frames, Source
 from modewatch.schemas.settings import Settings
 
 _MOST_WAITING = 100_000  # readings between two calls of `pump`
 _REPEAT_S = 60  # of a message
 _MOST_VALUE_BYTES = MAX_RECORD_BYTES // 2  # the rest is for the channels' names
-# The fields of a Sample between `channels` and the first of its `values`.
-_STAMP = fastavro.parse_schema(
-    {
-        "type": "record",
-        "name": "Stamp",
-        "fields": [
-            {"name": "time", "type": "long"},
-            {"name": "clock_ok", "type": "boolean"},
-            {"name": "stat", "type": ["null", "int"]},
-            {"name": "time_quality", "type": ["null", "int"]},
-            {"name": "values", "type": "long"},
-        ],
-    }
-)
 
 
 @dataclass(slots=True)
@@ -43,9 +26,8 @@ class _Batch:
     """A PMU's consecutive frames that share a STAT and a time quality."""
 
     source: Source
-    prefix: bytes  # of its records, up to their time
     size: int
-    head: Reading
+    head: Frames
     frames: list[bytes]
     opened_at: float = 0.0
 
@@ -58,7 +40,7 @@ class Forwarder:
         self._batch_s, self._counters, self._say = settings.gateway.batch_s, counters, say
         self._codec = Codec(settings.kafka)
         self._codec.header(self._topic, Sample)  # any schema registry is asked now, and never again
-        self._waiting: list[Reading] = []
+        self._waiting: list[Frames] = []
         self._batches: dict[str, _Batch] = {}
         self._swept_at = 0.0
         self._said_at: dict[str, float] = {}
@@ -76,7 +58,7 @@ class Forwarder:
             },
         )
 
-    def add(self, readings: list[Reading]) -> None:
+    def add(self, readings: list[Frames]) -> None:
         self._waiting += readings
         if len(self._waiting) > _MOST_WAITING:
             self.pump()
@@ -117,15 +99,12 @@ class Forwarder:
         self._producer.purge()
         self._counters.buffered_records = self._producer.flush(self._kafka.connect_timeout_s)
 
-    def _renew(self, reading: Reading) -> _Batch:
+    def _renew(self, reading: Frames) -> _Batch:
         source = reading.source
         if (old := self._batches.get(source.pmu)) and old.frames:
             self._send(old)
-        channels = tuple(SampleChannel(c.name, c.quantity, c.unit, c.line) for c in source.channels)
-        empty = Sample(pmu=source.pmu, rate_hz=source.rate_hz, channels=channels, time=0, values=())
-        prefix = self._codec.encode(self._topic, empty)[:-5]  # less the stamp: a byte a field
         size = min(round(self._batch_s * source.rate_hz), _MOST_VALUE_BYTES // len(reading.data))
-        batch = self._batches[source.pmu] = _Batch(source, prefix, max(size, 1), reading, [])
+        batch = self._batches[source.pmu] = _Batch(source, max(size, 1), reading, [])
         return batch
 
     def _send_older(self, limit: float) -> None:
@@ -135,9 +114,8 @@ class Forwarder:
 
     def _send(self, batch: _Batch) -> None:
         head, source, count = batch.head, batch.source, len(batch.frames)
-        time_s, values = head.first_frame / source.rate_hz, count * len(source.channels)
-        stamp = _stamp(time_s, head.clock_ok, head.stat, head.time_quality, values)
-        record = b"".join((batch.prefix, stamp, *batch.frames, b"\0"))
+        whole = replace(head, count=count, data=b"".join(batch.frames))
+        record = self._codec.encode_frames(self._topic, whole)
         batch.frames.clear()
         try:
             self._producer.produce(self._topic, record, source.pmu)
@@ -178,13 +156,3 @@ class Forwarder:
         if time.monotonic() - self._said_at.get(text, -math.inf) > _REPEAT_S:
             self._said_at[text] = time.monotonic()
             self._say(text)
-
-
-@lru_cache(maxsize=1024)
-def _stamp(time_s: float, clock_ok: bool, stat: int, time_quality: int, values: int) -> bytes:
-    stamp = {"time": round(time_s * 1e6), "clock_ok": clock_ok, "stat": stat}
-    file = io.BytesIO()
-    fastavro.schemaless_writer(
-        file, _STAMP, stamp | {"time_quality": time_quality, "values": values}
-    )
-    return file.getvalue()

@@ -24,13 +24,6 @@ _LONGEST_GAP_S = 60  # a longer one is a leap of the clock
 _read_stamp = struct.Struct(">6xII").unpack_from
 
 
-class Reading(Frames, frozen=True, gc=False):
-    """Frames, with the words in which their PMU judged them."""
-
-    stat: int = 0
-    time_quality: int = 0
-
-
 class Stream:
     """Raises `InputError` for a configuration whose PMUs a sample record cannot hold."""
 
@@ -59,7 +52,7 @@ class Stream:
         self._leap_soc = self._soc = self._index = self._fraction = -1
         self._clashes, self._crowded = 0, False
 
-    def decode(self, frame: bytes, stats: tuple[int, ...], out: list[Reading]) -> None:
+    def decode(self, frame: bytes, stats: tuple[int, ...], out: list[Frames]) -> None:
         """Add a reading for each PMU. The frame must have `frame_bytes`."""
         soc, fraction = _read_stamp(frame)
         quality, fraction = fraction >> 24, fraction & 0xFFFFFF
@@ -83,7 +76,7 @@ class Stream:
             clock_ok = timed and not stat & _UNTIMED
             if not clock_ok:
                 self._counters.bad_clock += 1
-            out.append(Reading(source, index, 1, values, clock_ok, stat, quality))
+            out.append(Frames(source, index, 1, values, clock_ok, stat, quality))
 
     def _is_added_second(self, soc: int, quality: int) -> bool:
         """An added second repeats a SOC: first as pending, then as occurred."""

@@ -5,12 +5,12 @@ import socket
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
-from confluent_kafka import KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient, ClusterMetadata, NewTopic
 
-from modewatch.connectors.kafka.secrets import pem_path, read_secret
+from modewatch.connectors.secrets import pem_path, read_secret
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.kafka_settings import KafkaSettings
 
@@ -19,6 +19,7 @@ MAX_MESSAGE_BYTES = 101_000_000
 DEAD_LETTER_CONFIG = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
 
 _ASK_S = 0.25
+_Client = TypeVar("_Client", Producer, Consumer)
 
 
 def client_config(settings: KafkaSettings) -> dict[str, Any]:
@@ -48,8 +49,26 @@ def client_config(settings: KafkaSettings) -> dict[str, Any]:
 
 
 def new_producer(settings: KafkaSettings, config: Mapping[str, Any]) -> Producer:
+    return _made(Producer, client_config(settings) | dict(config))
+
+
+def new_consumer(settings: KafkaSettings, out_of_range: str = "earliest") -> Consumer:
+    """One that is assigned its partitions and commits nothing: we keep the offsets ourselves."""
+    own = {
+        "group.id": settings.properties.get("group.id", "modewatch"),
+        "enable.auto.commit": False,
+        "enable.partition.eof": True,
+        "auto.offset.reset": out_of_range,
+        "fetch.wait.max.ms": 50,
+        "fetch.queue.backoff.ms": 20,
+        "queued.max.messages.kbytes": 16_384,
+    }
+    return _made(Consumer, client_config(settings) | own)
+
+
+def _made(kind: type[_Client], config: dict[str, Any]) -> _Client:
     try:
-        return Producer(client_config(settings) | dict(config))
+        return kind(config)
     except KafkaException as error:
         raise InputError(f"the kafka settings cannot be used: {error.args[0].str()}") from None
 

@@ -13,7 +13,7 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from modewatch.connectors.kafka.client import client_config
+from modewatch.connectors.kafka.client import new_consumer
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.kafka_settings import KafkaSettings
 
@@ -34,19 +34,11 @@ def follow(
     With `idle_s`, it ends once every partition has been read to its end and none has grown for
     that long. With `last`, it begins only so many records before each partition's end.
     """
-    config = client_config(settings) | {
-        "group.id": settings.properties.get("group.id", "modewatch-tail"),
-        "enable.auto.commit": False,
-        "enable.partition.eof": True,
-        "auto.offset.reset": "earliest",
-        "fetch.wait.max.ms": 100,
-        "fetch.queue.backoff.ms": 10,
-    }
     start = OFFSET_BEGINNING if last is None else _OFFSET_TAIL - last
     at_end: dict[int | None, bool] = {}
     heard = time.monotonic()
     look = 0.0
-    with closing(Consumer(config)) as consumer:
+    with closing(new_consumer(settings)) as consumer:
         while not stopped():
             if time.monotonic() >= look:
                 for partition in _partitions(consumer, topic, settings) - at_end.keys():

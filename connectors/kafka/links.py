@@ -8,7 +8,6 @@ import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-import numpy as np
 from confluent_kafka import Message
 
 from modewatch.connectors.kafka.client import ensure_topics
@@ -29,7 +28,6 @@ _RECORDS_REREAD = 5000  # at a start
 _RETRY_S = 5
 _FIRST_WAIT_S = 2.0  # at least, while the connections are made
 _EXPECTED_FOR_S = 3  # a PMU's samples are waited for if it sent some this lately
-_ABSURD = 1e15
 
 
 @dataclass
@@ -177,9 +175,7 @@ def _report_in(name: str, codec: Codec, message: Message) -> SiteReport | None:
 
 
 def _block_in(name: str, codec: Codec, message: Message) -> Block:
-    block = codec.decode_frames(message.key(), message.value()).block()
-    block.values[~(np.abs(block.values) < _ABSURD)] = np.nan
-    return block
+    return codec.decode_frames(message.key(), message.value()).block()
 
 
 def _keep(by_window: dict, window: int, item: object) -> None:

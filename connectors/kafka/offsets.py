@@ -7,9 +7,9 @@ from typing import TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
+from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import ServiceError
-from modewatch.connectors.kafka.reader import new_consumer
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
 
@@ -57,7 +57,7 @@ def written_since(consumer: Consumer, topic: str, wall_time_s: float) -> dict[in
 
 
 def samples_since(settings: Settings, wall_time_s: float) -> dict[int, int]:
-    with closing(new_consumer(settings)) as consumer:
+    with closing(new_consumer(settings.kafka)) as consumer:
         found = written_since(consumer, settings.topics.samples, wall_time_s)
     return {number: offsets.start for number, offsets in found.items()}
 
@@ -78,7 +78,7 @@ def samples_from(settings: Settings, time_s: float) -> dict[int, int]:
         return sorted(times_s)[len(times_s) // 2] if times_s else time_s
 
     starts = {}
-    with closing(new_consumer(settings)) as consumer:
+    with closing(new_consumer(settings.kafka)) as consumer:
         for partition, held in extents(consumer, topic).items():
             low, high = held.start, held.stop
             while high - low > 100 * _PROBE:

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
-    Consumer,
     KafkaError,
     KafkaException,
     Message,
     TopicPartition,
 )
 
-from modewatch.connectors.kafka.client import client_config
+from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import RegistryError
 from modewatch.connectors.kafka.merge import QUIET_S, UNUSABLE, Entry, Lane, next_slice
@@ -52,22 +51,6 @@ def dead_letter(message: Message, reason: str) -> DeadLetter:
     )
 
 
-def new_consumer(settings: Settings, out_of_range: str = "earliest") -> Consumer:
-    """One that is assigned its partitions and commits nothing: we keep the offsets ourselves."""
-    return Consumer(
-        client_config(settings.kafka)
-        | {
-            "group.id": settings.kafka.properties.get("group.id", "modewatch"),
-            "enable.auto.commit": False,
-            "enable.partition.eof": True,
-            "auto.offset.reset": out_of_range,
-            "fetch.wait.max.ms": 50,
-            "fetch.queue.backoff.ms": 20,
-            "queued.max.messages.kbytes": 16_384,
-        }
-    )
-
-
 class SampleReader:
     """By partition, `offsets` is kept at the first record that has not been handed out, and
     `stamps` at Kafka's timestamp of the one before, which tells a topic from its successor."""
@@ -76,7 +59,7 @@ class SampleReader:
         self._topic, self._live = settings.topics.samples, settings.live
         self._offsets, self._stamps = offsets, stamps
         self._decode = Codec(settings.kafka).decode_frames
-        self._consumer = new_consumer(settings, out_of_range="error")
+        self._consumer = new_consumer(settings.kafka, out_of_range="error")
         self._partitions: dict[int, _Partition] = {}
         self._undecoded: deque[Message] = deque()
         self._retry_at: float | None = None  # while the registry is down

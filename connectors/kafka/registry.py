@@ -10,7 +10,7 @@ from urllib.parse import quote
 from urllib.request import Request, urlopen
 
 from modewatch.connectors.kafka.errors import RegistryError
-from modewatch.connectors.kafka.secrets import pem_path, read_secret
+from modewatch.connectors.secrets import pem_path, read_secret
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.kafka_settings import KafkaSettings
 

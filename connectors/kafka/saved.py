@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from confluent_kafka import Consumer
 
+from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.offsets import extents, read_range, written_since
-from modewatch.connectors.kafka.reader import new_consumer
 from modewatch.connectors.kafka.stored import StoredCheckpoint
 from modewatch.schemas.checkpoint import Snapshot, Start
 from modewatch.schemas.errors import InputError
@@ -45,7 +45,7 @@ def state_topic_config(pmus: int) -> dict[str, str]:
 
 def find_resumption(settings: Settings) -> Resumption | None:
     topics = settings.topics
-    with closing(new_consumer(settings)) as consumer:
+    with closing(new_consumer(settings.kafka)) as consumer:
         held, length = extents(consumer, topics.state)[0], _FIRST_READ
         while len(found := _complete_sets(consumer, topics.state, held[-length:])) < 2:
             if length >= len(held) or (found and not found[0][0].expects):
@@ -61,7 +61,7 @@ def find_resumption(settings: Settings) -> Resumption | None:
 def published_since(settings: Settings, wall_time_s: float) -> frozenset[bytes]:
     """The digests of the records that a restart should not write a second time."""
     topics, since_s = settings.topics, wall_time_s - _STAMP_SLACK_S
-    with closing(new_consumer(settings)) as consumer:
+    with closing(new_consumer(settings.kafka)) as consumer:
         return frozenset(
             digest(message.value() or b"")
             for topic in (topics.alarms, topics.modes, topics.dead_letter)

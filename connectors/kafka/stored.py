@@ -7,8 +7,8 @@ import threading
 from contextlib import closing
 from dataclasses import dataclass
 
+from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.offsets import extents, read_range
-from modewatch.connectors.kafka.reader import new_consumer
 from modewatch.schemas.checkpoint import Snapshot, Step
 from modewatch.schemas.packing import unpack
 from modewatch.schemas.settings import Settings
@@ -32,7 +32,7 @@ class StoredCheckpoint:
 
     def _load(self) -> dict[str, bytes]:
         topic = self.settings.topics.state
-        with closing(new_consumer(self.settings)) as consumer:
+        with closing(new_consumer(self.settings.kafka)) as consumer:
             kept = range(
                 max(self.offsets.start, extents(consumer, topic)[0].start), self.offsets.stop
             )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from modewatch.connectors.c37118.captures import read_capture
+from modewatch.connectors.c37118.data import SYNC_LOST
 from modewatch.connectors.recordings.stages import (
     Clock,
     Log,
@@ -14,7 +15,6 @@ from modewatch.connectors.recordings.stages import (
     Signal,
     too_many_values,
 )
-from modewatch.connectors.recordings.status import SYNC_LOST
 from modewatch.connectors.recordings.unpacking import open_unzipped
 from modewatch.schemas.input_settings import InputSettings
 from modewatch.schemas.samples import Frames, Source

@@ -8,6 +8,7 @@ from modewatch.connectors.recordings.stages import Log, Signal, label, opening, 
 from modewatch.connectors.recordings.vocabulary import UNITS
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings
+from modewatch.schemas.samples import ABSURD
 
 # Each quantity's own unit, and the kinds of unit that convert to it.
 _TARGETS = {
@@ -19,7 +20,6 @@ _TARGETS = {
     "active_power": ("MW", ["active_power"]),
     "reactive_power": ("Mvar", ["reactive_power", "active_power"]),
 }
-_HUGE = 1e15  # no measurement reaches this, while float32's and float64's extremes mark gaps
 _TURN_RAD = math.tau + 0.01
 
 
@@ -42,11 +42,11 @@ def normalise_units(signals: list[Signal], settings: InputSettings, log: Log) ->
 
 def _blank_sentinels(values: np.ndarray, sentinels: tuple[float, ...]) -> int:
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    forms = [*sentinels, *(float(np.float32(s)) for s in sentinels if abs(s) < _HUGE)]
+    forms = [*sentinels, *(float(np.float32(s)) for s in sentinels if abs(s) < ABSURD)]
     possible = [sentinel for sentinel in forms if low <= sentinel <= high]
-    if not possible and not max(-low, high) >= _HUGE:
+    if not possible and not max(-low, high) >= ABSURD:
         return 0
-    blank = np.isin(values, possible) | (np.abs(values) >= _HUGE)
+    blank = np.isin(values, possible) | (np.abs(values) >= ABSURD)
     values[blank] = np.nan
     return int(blank.sum())
 

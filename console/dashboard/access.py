@@ -7,12 +7,12 @@ import os
 import re
 import socket
 from contextlib import suppress
-from pathlib import Path
 
 from starlette.datastructures import Headers
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from modewatch.connectors.secrets import read_secret
 from modewatch.schemas.dashboard_settings import DashboardSettings
 from modewatch.schemas.errors import InputError
 
@@ -21,23 +21,14 @@ _HOST_HEADER = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<name>[^:]+))(?::\d+)?")
 
 
 def read_token(settings: DashboardSettings) -> str | None:
-    """Errors do not repeat a setting's value, which may be the token, put there by mistake."""
-    if settings.token_env:
-        place, token = "dashboard.token_env", os.environ.get(settings.token_env, "")
-    elif settings.token_file:
-        place = "dashboard.token_file"
-        try:
-            token = Path(settings.token_file).expanduser().read_text("utf-8-sig", "replace")
-        except OSError as error:
-            raise InputError(f"{place}: {error.strerror}") from None
-    else:
+    if (secret := read_secret(settings, "token", "dashboard")) is None:
         return None
-    if not re.fullmatch(rf"[!-~]{{{_SHORTEST_TOKEN},}}", token.strip()):
+    if not re.fullmatch(rf"[!-~]{{{_SHORTEST_TOKEN},}}", token := secret.strip()):
         raise InputError(
-            f"{place} must lead to a token of {_SHORTEST_TOKEN} or more ASCII characters,"
-            " with no spaces"
+            f"dashboard.token_{'env' if settings.token_env else 'file'} must lead to a token of"
+            f" {_SHORTEST_TOKEN} or more ASCII characters, with no spaces"
         )
-    return token.strip()
+    return token
 
 
 def listen(host: str, port: int, token: str | None) -> socket.socket:

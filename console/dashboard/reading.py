@@ -9,11 +9,10 @@ from functools import partial
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from modewatch.connectors.kafka.client import check_broker
+from modewatch.connectors.kafka.client import check_broker, new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import ServiceError
 from modewatch.connectors.kafka.offsets import extents, read_range
-from modewatch.connectors.kafka.reader import new_consumer
 from modewatch.connectors.latest import LONG_AGO, Latest
 from modewatch.schemas.errors import InputError
 
@@ -40,7 +39,7 @@ class Reader:
         self._searched: set[str] = set()
         self._unreadable: set[str | None] = set()
         self.broker_fault = ""  # once it has been found out
-        new_consumer(self._settings).close()  # unusable settings are refused at once
+        new_consumer(self._settings.kafka).close()  # unusable settings are refused at once
 
     def start(self) -> None:
         topics, pmus = self._settings.topics, self._settings.live.max_pmus
@@ -69,7 +68,7 @@ class Reader:
     def _follow(self, past: dict[str, int]) -> None:
         ended_at: dict[tuple[str | None, int | None], float] = {}
         codec, look = Codec(self._settings.kafka), 0.0
-        with closing(new_consumer(self._settings)) as consumer:
+        with closing(new_consumer(self._settings.kafka)) as consumer:
             while not self._stopping.is_set():
                 if time.monotonic() >= look:
                     for place in _new_partitions(consumer, past, ended_at.__contains__):
@@ -106,7 +105,7 @@ class Reader:
     def _search(self, ids: set[bytes]) -> None:
         """Avro holds text as it is, so only records with such bytes need decoding."""
         topic, codec = self._settings.topics.alarms, Codec(self._settings.kafka)
-        with closing(new_consumer(self._settings)) as consumer:
+        with closing(new_consumer(self._settings.kafka)) as consumer:
             for partition, held in extents(consumer, topic).items():
                 older = held[:-_PAST_ALARMS][-_SEARCHED:]
                 while older and not self._stopping.is_set():

@@ -9,6 +9,7 @@ import fastavro
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from modewatch.schemas import avro, sample_codec
 from modewatch.schemas.errors import InputError
@@ -78,11 +79,9 @@ def by_fastavro(frames, **changes):
 @quick
 @given(any_frames(), st.none() | st.integers(0, 0xFFFF), st.none() | st.integers(0, 255))
 def test_the_fast_paths_agree_with_fastavro_to_the_bit(frames, stat, time_quality):
-    assert SampleEncoder().encode(HEADER, frames) == by_fastavro(frames)
-    key, value = (
-        frames.source.pmu.encode(),
-        by_fastavro(frames, stat=stat, time_quality=time_quality),
-    )
+    words = {"stat": stat, "time_quality": time_quality}
+    key, value = frames.source.pmu.encode(), by_fastavro(frames, **words)
+    assert SampleEncoder().encode(HEADER, replace(frames, **words)) == value
     decoder = SampleDecoder()
     in_full = decoder.decode(key, value)
     with mock.patch.object(fastavro, "schemaless_reader", side_effect=AssertionError):

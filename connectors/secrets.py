@@ -6,26 +6,27 @@ from typing import Literal
 
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.kafka_settings import KafkaSettings
+from modewatch.schemas.section import Section
 
 
-def read_secret(
-    settings: KafkaSettings, name: Literal["password", "key_password", "registry_password"]
-) -> str | None:
+def read_secret(settings: Section, name: str, section: str = "kafka") -> str | None:
     """Errors do not repeat the setting's value, which may be a secret put there by mistake."""
     if variable := getattr(settings, f"{name}_env"):
         if secret := os.environ.get(variable):
             return secret
-        raise InputError(f"kafka.{name}_env names an environment variable that is unset or empty")
+        raise InputError(
+            f"{section}.{name}_env names an environment variable that is unset or empty"
+        )
     if path := getattr(settings, f"{name}_file"):
         try:
             secret = Path(path).expanduser().read_text(encoding="utf-8-sig").rstrip("\r\n")
         except OSError as error:
-            raise InputError(f"kafka.{name}_file: {error.strerror}") from None
+            raise InputError(f"{section}.{name}_file: {error.strerror}") from None
         except UnicodeDecodeError:
-            raise InputError(f"kafka.{name}_file: not UTF-8 text") from None
+            raise InputError(f"{section}.{name}_file: not UTF-8 text") from None
         if secret:
             return secret
-        raise InputError(f"kafka.{name}_file: the file is empty")
+        raise InputError(f"{section}.{name}_file: the file is empty")
     return None
 
 
