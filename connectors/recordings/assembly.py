@@ -7,9 +7,10 @@ import numpy as np
 
 from modewatch.connectors.recordings.dropouts import blank_flagged, blank_zeros
 from modewatch.connectors.recordings.grid import Grid
+from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.phases import Key, merge_phases
 from modewatch.connectors.recordings.rate_changes import settle_rates
-from modewatch.connectors.recordings.stages import Clock, Log, Signal
+from modewatch.connectors.recordings.stages import Clock, Signal
 from modewatch.connectors.recordings.tracks import (
     Track,
     check_size,

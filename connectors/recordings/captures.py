@@ -7,14 +7,8 @@ import numpy as np
 
 from modewatch.connectors.c37118.captures import read_capture
 from modewatch.connectors.c37118.data import SYNC_LOST
-from modewatch.connectors.recordings.stages import (
-    Clock,
-    Log,
-    Origin,
-    Series,
-    Signal,
-    too_many_values,
-)
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Clock, Origin, Series, Signal, too_many_values
 from modewatch.connectors.recordings.unpacking import open_unzipped
 from modewatch.schemas.input_settings import InputSettings
 from modewatch.schemas.samples import Frames, Source

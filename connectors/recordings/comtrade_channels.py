@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.names import read_header
-from modewatch.connectors.recordings.stages import Clock, Log, Reading, Series
+from modewatch.connectors.recordings.stages import Clock, Reading, Series
 from modewatch.connectors.recordings.vocabulary import canonical_unit
 
 if TYPE_CHECKING:

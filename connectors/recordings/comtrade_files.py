@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from modewatch.connectors.recordings.stages import Log, Origin, check_width, stem
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Origin, check_width, stem
 from modewatch.connectors.recordings.text import choose_encoding, decode, read_chunks, recode
 from modewatch.connectors.recordings.unpacking import first_bytes, read_whole
 from modewatch.schemas.errors import InputError

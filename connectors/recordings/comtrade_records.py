@@ -15,14 +15,8 @@ from modewatch.connectors.recordings.comtrade_files import (
     parse_configuration,
     read_parts,
 )
-from modewatch.connectors.recordings.stages import (
-    Clock,
-    Log,
-    Origin,
-    Series,
-    stem,
-    too_many_values,
-)
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Clock, Origin, Series, stem, too_many_values
 from modewatch.connectors.recordings.stamps import to_utc
 from modewatch.connectors.recordings.text import read_chunks
 from modewatch.connectors.recordings.unpacking import check_unpacked, read_whole

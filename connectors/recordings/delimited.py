@@ -22,7 +22,8 @@ from modewatch.connectors.recordings.dialect import (
     sniff_dialect,
     split_cells,
 )
-from modewatch.connectors.recordings.stages import Cells, Log, Origin, Table, label, too_many_values
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Cells, Origin, Table, label, too_many_values
 from modewatch.connectors.recordings.text import MAX_LINE_BYTES, decode, read_chunks
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings

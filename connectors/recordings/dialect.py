@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from modewatch.connectors.recordings.cells import Kind, decimal_mark, kind_of
 from modewatch.connectors.recordings.headers import column_headers
-from modewatch.connectors.recordings.stages import Header, Log, NoTableError, Origin, check_width
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Header, NoTableError, Origin, check_width
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings
 

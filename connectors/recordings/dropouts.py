@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.openings import opening
 from modewatch.connectors.recordings.phases import Key
-from modewatch.connectors.recordings.stages import Log, opening
 from modewatch.connectors.recordings.status import status_masks
 
 _ACTUAL_HZ = (30, 90)  # a frequency that starts in this band is actual, and must stay in it

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from modewatch.connectors.recordings.comtrade_files import configuration_of
 from modewatch.connectors.recordings.formats import read_file
-from modewatch.connectors.recordings.stages import Log, NoTableError, Origin, Series, stem
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import NoTableError, Origin, Series, stem
 from modewatch.connectors.recordings.waveforms import WaveformError
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings

@@ -9,8 +9,9 @@ from modewatch.connectors.recordings.comtrade_files import is_comtrade, refuse_l
 from modewatch.connectors.recordings.comtrade_records import comtrade_series
 from modewatch.connectors.recordings.delimited import read_delimited
 from modewatch.connectors.recordings.layouts import table_series
+from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.parquet import read_parquet
-from modewatch.connectors.recordings.stages import Log, NoTableError, Series
+from modewatch.connectors.recordings.stages import NoTableError, Series
 from modewatch.connectors.recordings.unpacking import first_bytes
 from modewatch.connectors.recordings.workbooks import is_workbook, workbook_series
 from modewatch.schemas.errors import InputError

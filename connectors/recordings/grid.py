@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modewatch.connectors.recordings.stages import Clock, Log
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Clock
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import MAX_RATE_HZ, MIN_RATE_HZ, InputSettings
 

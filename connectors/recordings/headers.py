@@ -3,7 +3,8 @@
 import re
 
 from modewatch.connectors.recordings.cells import Kind, tidy
-from modewatch.connectors.recordings.stages import Header, Log, Origin
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Header, Origin
 from modewatch.connectors.recordings.vocabulary import TIME_NAME, canonical_unit
 from modewatch.schemas.errors import InputError
 

@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from modewatch.connectors.recordings.arrays import categories, first_texts
 from modewatch.connectors.recordings.cells import decimal_mark, parse_number
+from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import (
     MAX_COLUMNS,
     Cells,
     Clock,
     Header,
-    Log,
     Series,
     Table,
     label,

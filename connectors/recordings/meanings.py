@@ -7,18 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from modewatch.connectors.recordings.files import shared_name
+from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.names import read_header
+from modewatch.connectors.recordings.openings import opening, opening_size
 from modewatch.connectors.recordings.selection import USEFUL, apply_rules, select_signals
-from modewatch.connectors.recordings.stages import (
-    Log,
-    Origin,
-    Reading,
-    Series,
-    Signal,
-    label,
-    opening,
-    opening_size,
-)
+from modewatch.connectors.recordings.stages import Origin, Reading, Series, Signal, label
 from modewatch.connectors.recordings.vocabulary import find_term
 from modewatch.schemas.input_settings import InputSettings
 

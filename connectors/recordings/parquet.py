@@ -13,10 +13,10 @@ from modewatch.connectors.recordings.arrays import categories, first_texts, floa
 from modewatch.connectors.recordings.cells import parse_number
 from modewatch.connectors.recordings.dialect import column_kind, decimal_marks
 from modewatch.connectors.recordings.layouts import KEY_NAME
+from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import (
     Cells,
     Header,
-    Log,
     NoTableError,
     Origin,
     Table,

@@ -4,7 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from modewatch.connectors.recordings.stages import Log, opening_size
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.openings import opening_size
 
 Key = tuple[str, str, str]  # a channel's quantity, line (for "other", its name) and phase
 _TURN = np.exp(2j * np.pi / 3)

@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 
 from modewatch.connectors.recordings.grid import own_rate
-from modewatch.connectors.recordings.stages import Clock, Log, Signal
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import Clock, Signal
 from modewatch.connectors.recordings.tracks import Track
 
 _THINNEST_HZ = 10  # the slowest rate that C37.118 requires; below it, local modes would alias

@@ -3,7 +3,8 @@
 from fnmatch import fnmatchcase
 from typing import get_args
 
-from modewatch.connectors.recordings.stages import Log, Signal, label, some_of
+from modewatch.connectors.recordings.log import Log, some_of
+from modewatch.connectors.recordings.stages import Signal, label
 from modewatch.connectors.recordings.vocabulary import canonical_unit
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings

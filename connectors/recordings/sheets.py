@@ -9,7 +9,8 @@ from datetime import date, datetime, time, timedelta
 from typing import TYPE_CHECKING, Any
 
 from modewatch.connectors.recordings.delimited import parse_chunks
-from modewatch.connectors.recordings.stages import Log, NoTableError, Origin, Table
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.stages import NoTableError, Origin, Table
 from modewatch.schemas.input_settings import InputSettings
 
 if TYPE_CHECKING:

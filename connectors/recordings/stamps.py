@@ -9,7 +9,9 @@ import numpy as np
 from modewatch.connectors.recordings.arrays import first_texts
 from modewatch.connectors.recordings.cells import kind_of
 from modewatch.connectors.recordings.dates import Stamps, parse_dates, parse_stamps
-from modewatch.connectors.recordings.stages import Log, Table, label, opening_size, some_of
+from modewatch.connectors.recordings.log import Log, some_of
+from modewatch.connectors.recordings.openings import opening_size
+from modewatch.connectors.recordings.stages import Table, label
 from modewatch.connectors.recordings.vocabulary import TIME_NAME, find_term
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings

@@ -5,7 +5,7 @@ import re
 from collections.abc import Generator
 from pathlib import Path
 
-from modewatch.connectors.recordings.stages import Log
+from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.unpacking import first_bytes, open_binary
 from modewatch.schemas.errors import InputError
 

@@ -7,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from modewatch.connectors.recordings.grid import Grid, NoRateError, fit_grid
+from modewatch.connectors.recordings.log import Log, some_of
 from modewatch.connectors.recordings.phases import Key
-from modewatch.connectors.recordings.stages import Clock, Log, Signal, label, some_of
+from modewatch.connectors.recordings.stages import Clock, Signal, label
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings
 

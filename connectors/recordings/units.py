@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-from modewatch.connectors.recordings.stages import Log, Signal, label, opening, opening_size
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.openings import opening, opening_size
+from modewatch.connectors.recordings.stages import Signal, label
 from modewatch.connectors.recordings.vocabulary import UNITS
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.input_settings import InputSettings

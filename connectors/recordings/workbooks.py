@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from modewatch.connectors.recordings.layouts import table_series
+from modewatch.connectors.recordings.log import Log, some_of
 from modewatch.connectors.recordings.sheets import sheet_table
 from modewatch.connectors.recordings.stages import (
-    Log,
     NoTableError,
     Origin,
     Series,
     Table,
-    some_of,
     too_many_values,
 )
 from modewatch.connectors.recordings.stamps import time_columns

@@ -1,0 +1,61 @@
+"""What the reader assumed, repaired or dropped, gathered into sentences."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+from modewatch.connectors.recording import ColumnUse
+from modewatch.connectors.recordings.stages import Header, Origin, label
+from modewatch.schemas.errors import InputError
+
+
+class Log:
+    """Gathers what was assumed, repaired or dropped."""
+
+    def __init__(self) -> None:
+        self.columns: list[ColumnUse] = []
+        self.warnings: list[str] = []
+        self._notes: list[str] = []
+        self._tallies: dict[str, Counter[str]] = defaultdict(Counter)
+
+    def note(self, sentence: str) -> None:
+        self._notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
+
+    def tally(self, template: str, where: str, count: int = 1) -> None:
+        """Add to one sentence for all places, whose template may use {count} and {where}."""
+        if count:
+            self._tallies[template][where] += int(count)
+
+    def reject(self, origin: Origin, line: int, cause: str, skip: bool) -> None:
+        if not skip:
+            raise InputError(
+                f"{origin.place(line)}: {cause}; mend it, or use --set input.bad_rows=skip"
+            )
+        where = f"{origin.name} {origin.row} {line}"
+        self.tally("Skipped unreadable rows or cells: {count} ({where}).", where)
+
+    def column(self, origin: Origin, header: Header, use: str, **details: str) -> None:
+        self.columns.append(ColumnUse(origin.name, label(header), use, **details))
+
+    def absorb(self, other: "Log") -> None:
+        self.columns += other.columns
+        self.warnings += [sentence for sentence in other.warnings if sentence not in self.warnings]
+        self._notes += other._notes
+        for template, places in other._tallies.items():
+            self._tallies[template] += places
+
+    def notes(self) -> tuple[str, ...]:
+        tallies = [
+            template.format(count=f"{places.total():,}", where=some_of(places))
+            for template, places in self._tallies.items()
+        ]
+        return tuple(dict.fromkeys(self.warnings + self._notes + tallies))
+
+
+def some_of(names: Iterable[str]) -> str:
+    listed = list(dict.fromkeys(names))
+    more = f" and {len(listed) - 3} more" if len(listed) > 3 else ""
+    return ", ".join(listed[:3]) + more

@@ -1,0 +1,21 @@
+"""The start of a series, from which its unit and meaning are guessed."""
+
+import numpy as np
+
+# Guesses from values look only at a series' start, so that its length never changes them.
+_OPENING_SAMPLES = 15
+
+
+def opening(values: np.ndarray) -> np.ndarray:
+    """The first few values that are neither missing nor zero."""
+    for part in values[:256], values:
+        found = part[np.isfinite(part) & (part != 0)][:_OPENING_SAMPLES]
+        if len(found) == _OPENING_SAMPLES:
+            break
+    return found
+
+
+def opening_size(values: np.ndarray) -> float:
+    """The typical size of the first values, or NaN if there are none."""
+    found = opening(values)
+    return float(np.median(np.abs(found))) if len(found) else np.nan
