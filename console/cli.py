@@ -12,13 +12,14 @@ from modewatch.schemas.errors import InputError
 
 def build_app() -> typer.Typer:
     from modewatch.console.dashboard.command import dashboard
+    from modewatch.console.demo import demo
     from modewatch.console.estimate import estimate
     from modewatch.console.gateway import gateway
     from modewatch.console.init import init
     from modewatch.console.inspect import inspect
     from modewatch.console.node import node
     from modewatch.console.publish import publish
-    from modewatch.console.replay import demo, replay
+    from modewatch.console.replay import replay
     from modewatch.console.run import run
     from modewatch.console.simulate import simulate
     from modewatch.console.tail import tail

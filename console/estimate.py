@@ -39,7 +39,7 @@ def estimate(
     import msgspec
 
     from modewatch.connectors.recordings import read_recording
-    from modewatch.console.summary import plain
+    from modewatch.console.terminal import plain
     from modewatch.estimation.span.records import estimate_selection
     from modewatch.estimation.span.selection import select_span
 
@@ -77,7 +77,7 @@ def _print_findings(
     from rich.table import Table
 
     from modewatch.console.report.span import describe_fit, describe_span, mode_rows
-    from modewatch.console.summary import plain, terminal
+    from modewatch.console.terminal import plain, terminal
 
     print(plain(f"{recording.name}: {describe_span(recording, found)}"))
     if not found.modes:

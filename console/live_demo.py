@@ -3,8 +3,8 @@
 from msgspec import Struct
 
 from modewatch.console.dashboard.server import serving
-from modewatch.console.dashboard.wording import moment
 from modewatch.console.stopping import stop_requests
+from modewatch.console.wording import moment
 from modewatch.pipelines import demo
 from modewatch.schemas.records import AlarmRecord
 

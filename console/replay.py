@@ -1,21 +1,19 @@
-"""`modewatch replay` and `modewatch demo`."""
+"""`modewatch replay`."""
 
-from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from modewatch.console.dashboard.command import Port
 from modewatch.console.options import Channels, Config, Overrides, Paths, Rate, settings_from
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Where to write the records and report.")]
-_OUT = Path("modewatch-out")
+DEFAULT_OUT = Path("modewatch-out")
 
 
 def replay(
     paths: Paths,
-    out: Out = _OUT,
+    out: Out = DEFAULT_OUT,
     config: Config = None,
     rate: Rate = None,
     channels: Channels = None,
@@ -47,21 +45,3 @@ def replay(
         report.write(render_report(recording, *records, settings).encode())
     print_findings(recording, *records)
     print(f"\nWrote modes.jsonl, alarms.jsonl, bands.jsonl and {out / 'report.html'}")
-
-
-def demo(
-    out: Out = _OUT,
-    live: Annotated[
-        bool, typer.Option("--live", help="Show the dashboard instead, on a synthetic fleet.")
-    ] = False,
-    port: Port = None,
-) -> None:
-    """Replay a bundled event: a simulated fault on the WECC 179-bus model."""
-    if live:
-        from modewatch.console.live_demo import live_demo
-
-        live_demo(port)
-        return
-    with resources.as_file(resources.files(__package__) / "data/wecc179-nd1.csv") as path:
-        print("A simulated fault on the WECC 179-bus model leaves one mode undamped.\n")
-        replay([path], out)

@@ -1,12 +1,8 @@
 """`modewatch simulate`: a synthetic recording or stream, with its true modes."""
 
-import cmath
-import json
-import math
-from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -16,10 +12,6 @@ from modewatch.console.serve import LOOPBACK, Devices, DropAt, Host, Port, Serve
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.gateway_settings import USUAL_PORTS
 
-if TYPE_CHECKING:
-    from modewatch.estimation.simulation import Scenario, TrueMode
-
-_TRUTH_VERSION = 1
 _DEFAULT_OUT = Path("simulated.csv")
 _DEFAULT_EVENT = "0.65:1"
 _EVENT_FORM = "HZ:DAMPING_PCT[:START[:END]]"
@@ -164,8 +156,10 @@ def simulate(
     truth = simulation.true_modes(scenario)
     size = f"{pmus} × {rate:g} frames/s, {duration:g} s"
     if out:
+        from modewatch.console.synthetic_files import write_synthetic
+
         truth_path = out.with_suffix(".truth.json")
-        _write(scenario, truth, out, truth_path)
+        write_synthetic(scenario, truth, out, truth_path)
         print(f"Synthetic recording: {out} ({size})\nTrue modes: {truth_path}")
     else:
         print(f"Synthetic stream ({size})\nTrue modes:")
@@ -193,39 +187,3 @@ def _numbers(flag: str, texts: list[str], form: str) -> list[list[float]]:
             raise InputError(f"{flag} {text}: expected {form}, such as 0.7:2.5")
         parsed.append(numbers)
     return parsed
-
-
-def _write(
-    scenario: "Scenario", truth: tuple["TrueMode", ...], out: Path, truth_path: Path
-) -> None:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    from modewatch.connectors.files import replacing
-    from modewatch.connectors.table_writer import write_table
-    from modewatch.estimation import simulation
-
-    conditions = asdict(scenario)
-    del conditions["ambient"], conditions["events"]
-    document = {
-        "version": _TRUTH_VERSION,
-        "synthetic": True,
-        "recording": out.name,
-        "scenario": conditions,
-        "modes": [_describe(true, scenario.pmu_names) for true in truth],
-    }
-    console = Console(stderr=True)
-    progress = Progress(console=console, transient=True, disable=not console.is_terminal)
-    # The truth is put in place last, and only if its recording was.
-    with progress, replacing(truth_path) as file:
-        file.write(json.dumps(document, indent=2).encode() + b"\n")
-        task = progress.add_task("Simulating", total=scenario.frames)
-        write_table(simulation.simulate(scenario), out, lambda rows: progress.advance(task, rows))
-
-
-def _describe(true: "TrueMode", pmus: tuple[str, ...]) -> dict[str, Any]:
-    shape = [
-        {"pmu": pmu, "relative_amplitude": abs(z), "phase_deg": math.degrees(cmath.phase(z))}
-        for pmu, z in zip(pmus, true.shape, strict=True)
-    ]
-    return {"kind": true.kind} | asdict(true.mode) | {"shape": shape}

@@ -1,16 +1,16 @@
-"""What a replay prints. Names come from users' files, so they are never taken as markup."""
+"""What a replay prints."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 from rich import box
-from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
 from modewatch.connectors.recording import Recording
 from modewatch.console.report import sources, verdict_sentence
 from modewatch.console.report.findings import Track, gather
-from modewatch.console.report.wording import (
+from modewatch.console.terminal import plain, terminal
+from modewatch.console.wording import (
     Clock,
     amount,
     counted,
@@ -23,16 +23,6 @@ from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
 
 _MODES_SHOWN = 8
 _ALARM_RECORDS_SHOWN = 40
-_CONTROLS = dict.fromkeys([*range(32), *range(127, 160)], "?")
-
-
-def plain(text: str) -> str:
-    """Without the control characters that would command a terminal."""
-    return text.translate(_CONTROLS)
-
-
-def terminal(stderr: bool = False) -> Console:
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
 def print_recording(recording: Recording) -> None:

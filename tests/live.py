@@ -23,7 +23,7 @@ from modewatch.connectors.kafka.client import ensure_topics, new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.offsets import extents, read_range
 from modewatch.connectors.kafka.publisher import Publisher
-from modewatch.console.init import settings_text
+from modewatch.console.settings_text import settings_text
 from modewatch.pipelines.publish import Pace, in_time_order, publish
 from modewatch.schemas.kafka_settings import TopicSettings
 from modewatch.schemas.records import Heartbeat, NetworkStatus

@@ -2,7 +2,8 @@
 
 from live import Live, during
 
-from modewatch.console.init import in_ring, settings_text
+from modewatch.console.init import in_ring
+from modewatch.console.settings_text import settings_text
 from modewatch.schemas.reports import LinkStatus
 
 # Sites then keep in step at any speed. A missing neighbour costs the deadline once.

@@ -5,8 +5,7 @@ from typing import Any
 
 from modewatch.connectors.episodes import Episode
 from modewatch.connectors.latest import Latest
-from modewatch.console.dashboard.wording import moment
-from modewatch.console.report.wording import duration
+from modewatch.console.wording import duration, moment
 from modewatch.schemas.records import AlarmRecord, rank
 
 _RECENT = 50  # alarms that have ended

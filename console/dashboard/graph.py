@@ -8,7 +8,7 @@ from typing import Any
 from modewatch.connectors.latest import Latest
 from modewatch.console.dashboard.modes import Mode
 from modewatch.console.dashboard.placement import Point, in_diagram, on_map
-from modewatch.console.report.wording import counted, percent
+from modewatch.console.wording import counted, percent
 from modewatch.schemas.records import NodeMode, NodeRecord
 
 _MOST_NAMED = 3  # of a node's faulty PMUs

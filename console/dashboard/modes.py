@@ -10,9 +10,8 @@ from msgspec.structs import replace
 
 from modewatch.connectors.latest import Latest, Tracked
 from modewatch.console.dashboard.alarms import Event
-from modewatch.console.dashboard.wording import is_dated
 from modewatch.console.report.shapes import compass
-from modewatch.console.report.wording import duration, percent
+from modewatch.console.wording import duration, is_dated, percent
 from modewatch.schemas.monitor_settings import AlarmSettings
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from importlib import resources
 from pathlib import Path
 
 import msgspec
@@ -15,6 +14,7 @@ from starlette.responses import FileResponse, Response
 from starlette.routing import Route
 
 from modewatch.connectors.metrics import Metrics
+from modewatch.console.charts import STATIC, plotly_js
 from modewatch.console.dashboard import views
 from modewatch.console.dashboard.access import Guard, listen, read_token
 from modewatch.console.dashboard.alarms import alarm_records
@@ -22,7 +22,6 @@ from modewatch.console.dashboard.reading import Reader
 from modewatch.console.dashboard.verdict import blindness, monitors
 from modewatch.schemas.settings import Settings
 
-_STATIC = Path(__file__).parents[1] / "static"
 _HEADERS = {
     "Cache-Control": "no-store",
     "X-Content-Type-Options": "nosniff",
@@ -85,11 +84,10 @@ def build_app(metrics: Metrics, broker_fault: Callable[[], str]) -> Starlette:
     async def exposition(_: Request) -> Response:
         return Response(generate_latest(metrics.registry), 200, _HEADERS, CONTENT_TYPE_LATEST)
 
-    plotly = Path(str(resources.files("plotly") / "package_data/plotly.min.js"))
-    files = [*_STATIC.glob("*.css"), *_STATIC.glob("*.js"), plotly]
+    files = [*STATIC.glob("*.css"), *STATIC.glob("*.js"), plotly_js()]
     return Starlette(
         routes=[
-            _file("/", _STATIC / "dashboard.html"),
+            _file("/", STATIC / "dashboard.html"),
             *(_file(f"/static/{file.name}", file) for file in files),
             json("/api/modes", lambda _: latest.current_modes()),
             json("/api/alarms", lambda _: alarm_records(latest)),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from modewatch.connectors.latest import Latest
 from modewatch.console.dashboard.alarms import Event
-from modewatch.console.report.wording import counted, percent
+from modewatch.console.wording import counted, percent
 from modewatch.schemas.records import Verdict, rank
 
 _TITLES = {"alert": "Alert", "alarm": "Alarm", "critical": "Critical alarm"}

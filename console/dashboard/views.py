@@ -4,11 +4,12 @@ from collections import Counter
 from typing import Any
 
 from modewatch.connectors.latest import Latest
+from modewatch.console.charts import zones
 from modewatch.console.dashboard.alarms import describe_alarms, events
 from modewatch.console.dashboard.graph import describe_graph
 from modewatch.console.dashboard.modes import choose, describe_chosen, describe_mode, gather_modes
 from modewatch.console.dashboard.verdict import Monitor, headline, monitors
-from modewatch.console.dashboard.wording import moment
+from modewatch.console.wording import moment
 
 
 def summary(latest: Latest, broker_fault: str = "") -> dict[str, Any]:
@@ -26,16 +27,12 @@ def summary(latest: Latest, broker_fault: str = "") -> dict[str, Any]:
 
 
 def detail(latest: Latest, wanted: str | None = None) -> dict[str, Any]:
-    alarms, levels = events(latest), latest.settings.alarms
+    alarms = events(latest)
     modes = gather_modes(latest, alarms)
     chosen = choose(modes, wanted, alarms)
     by_frequency = sorted(modes, key=lambda mode: (not mode.current, mode.record.frequency_hz))
     return {
-        "levels": {
-            "alertPct": levels.alert_pct,
-            "alarmPct": levels.alarm_pct,
-            "criticalPct": levels.critical_pct,
-        },
+        "levels": zones(latest.settings.alarms),
         "modes": [describe_mode(latest, mode) for mode in by_frequency],
         "held": bool(chosen and wanted in chosen.ids),
         "chosen": chosen and describe_chosen(latest, chosen),

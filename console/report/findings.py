@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from modewatch.connectors.recording import Recording
-from modewatch.console.report.wording import Clock
+from modewatch.console.wording import Clock
 from modewatch.estimation.alerts import AMBIENT, BAND
 from modewatch.estimation.bands import EDGES_HZ
 from modewatch.estimation.messages import band_name

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,8 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from modewatch.connectors.recording import Recording
+from modewatch.console import wording
+from modewatch.console.charts import STATIC, plotly_js
 from modewatch.console.report import (
     ambient,
     quality,
@@ -21,7 +22,6 @@ from modewatch.console.report import (
     span,
     timeline,
     trends,
-    wording,
 )
 from modewatch.console.report.findings import Findings, Track, gather
 from modewatch.console.report.verdict import headline
@@ -73,7 +73,7 @@ def render_span_report(recording: Recording, found: "SpanFindings", settings: Se
 
 
 def _page(findings: Findings, sections: dict[str, Any], settings: Settings) -> str:
-    blocks, static = findings.recording.blocks, _HERE.parent / "static"
+    blocks = findings.recording.blocks
     page = _templates().get_template("page.html")
     return page.render(
         findings=findings,
@@ -83,17 +83,9 @@ def _page(findings: Findings, sections: dict[str, Any], settings: Settings) -> s
         channels=sum(len(block.channels) for block in blocks),
         rates_hz=sorted({block.rate_hz for block in blocks}),
         sections=sections,
-        style=(static / "modewatch.css").read_text("utf-8"),
-        scripts=[path.read_text("utf-8") for path in (_plotly_js(), static / "charts.js")],
+        style=(STATIC / "modewatch.css").read_text("utf-8"),
+        scripts=[path.read_text("utf-8") for path in (plotly_js(), STATIC / "charts.js")],
     )
-
-
-def _plotly_js() -> Path:
-    """Found without importing plotly, which takes longer than the whole report."""
-    spec = find_spec("plotly")
-    if not (spec and spec.origin):
-        raise ModuleNotFoundError("the report's charts need the plotly package", name="plotly")
-    return Path(spec.origin).parent / "package_data" / "plotly.min.js"
 
 
 def _script_json(value: object) -> Markup:

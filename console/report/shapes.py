@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from modewatch.console.report.findings import Findings
-from modewatch.console.report.wording import amount
+from modewatch.console.wording import amount
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 from modewatch.schemas.settings import Settings
 

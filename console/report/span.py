@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from modewatch.connectors.recording import Recording
 from modewatch.console.report.findings import Findings
 from modewatch.console.report.signals import line, panel_of, signals_of
-from modewatch.console.report.wording import Clock, amount, counted, figure
+from modewatch.console.wording import Clock, amount, counted, figure
 from modewatch.schemas.estimate_settings import EstimateSettings
 from modewatch.schemas.records import ModeRecord
 from modewatch.schemas.settings import Settings

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from modewatch.console.charts import zones
 from modewatch.console.report.findings import Findings, Track
 from modewatch.console.report.series import extremes
 from modewatch.schemas.records import ModeRecord
@@ -34,9 +35,7 @@ def chart(
     minor = [record for track in tracks[len(main) :] for record in track.records]
     minor.sort(key=lambda record: record.time)
     return {
-        "alertPct": settings.alarms.alert_pct,
-        "alarmPct": settings.alarms.alarm_pct,
-        "criticalPct": settings.alarms.critical_pct,
+        **zones(settings.alarms),
         "modes": [_trend(track, break_s, origin_s) for track in main],
         "others": _columns([minor[i] for i in _telling(minor)], origin_s),
     }

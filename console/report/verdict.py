@@ -7,7 +7,7 @@ import numpy as np
 
 from modewatch.connectors.recording import Recording
 from modewatch.console.report.findings import HEALTHY, UNKNOWN, Episode, Findings, gather
-from modewatch.console.report.wording import amount, counted, duration, percent, uncertain_percent
+from modewatch.console.wording import amount, counted, duration, percent, uncertain_percent
 from modewatch.estimation.messages import describe_source
 from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
 

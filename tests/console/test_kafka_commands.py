@@ -15,7 +15,7 @@ from modewatch.connectors.kafka.follow import follow
 from modewatch.connectors.kafka.publisher import Publisher
 from modewatch.connectors.recordings import read_recording
 from modewatch.console.cli import build_app
-from modewatch.console.init import settings_text
+from modewatch.console.settings_text import settings_text
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.kafka_settings import KafkaSettings
 from modewatch.schemas.records import DeadLetter, PmuStatus

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from dashboards import chromium
 from msgspec.structs import replace as changed
 
 from modewatch.connectors.recording import Recording
@@ -269,14 +270,8 @@ def test_names_are_escaped():
 
 @pytest.fixture(scope="module")
 def browser(require_tool):
-    from playwright.sync_api import sync_playwright
-
-    offline = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=require_tool("chromium"),
-            args=["--disable-gpu", "--disable-quic", "--no-first-run", *offline],
-        )
+    with chromium(require_tool("chromium")) as browser:
+        yield browser
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Times, counts and amounts as a reader wants them."""
 
+import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -18,18 +19,17 @@ class Clock:
         """A time within the recording, with its day only if the recording spans several."""
         if not self.dated:
             return f"{time_s:.0f} s"
-        one_day = self.start_s // 86400 == self.end_s // 86400
-        return _utc(time_s, "%H:%M:%S UTC" if one_day else "%Y-%m-%d %H:%M:%S UTC")
+        return _utc(time_s, with_day=self.start_s // 86400 != self.end_s // 86400)
 
     def full(self, time_s: float) -> str:
-        return _utc(time_s, "%Y-%m-%d %H:%M:%S UTC") if self.dated else self.moment(time_s)
+        return _utc(time_s, with_day=True) if self.dated else self.moment(time_s)
 
     def span(self, start_s: float, end_s: float) -> str:
         return f"{self.moment(start_s).rpartition(' ')[0]} to {self.moment(end_s)}"
 
 
-def _utc(time_s: float, form: str) -> str:
-    return datetime.fromtimestamp(time_s, UTC).strftime(form)
+def _utc(time_s: float, with_day: bool) -> str:
+    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d " * with_day + "%H:%M:%S UTC")
 
 
 def duration(seconds: float) -> str:
@@ -61,3 +61,15 @@ def amount(value: float, unit: str) -> str:
     if unit == "Hz" and abs(value) < 1:
         return f"{figure(value * 1e3)} mHz"
     return f"{figure(value)} {unit}".strip()
+
+
+def is_dated(time_s: float) -> bool:
+    """For live records, which do not say. A clock that starts at 0 never gets as far as 1973."""
+    return 10**8 < time_s < 10**10
+
+
+def moment(time_s: float) -> str:
+    """A live record's time, with its day unless that is today."""
+    if not is_dated(time_s):
+        return f"{time_s:.0f} s"
+    return _utc(time_s, with_day=time_s // 86400 != time.time() // 86400)

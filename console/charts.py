@@ -1,0 +1,24 @@
+"""What the report and the dashboard both hand to their chart code."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from modewatch.schemas.monitor_settings import AlarmSettings
+
+STATIC = Path(__file__).with_name("static")
+
+
+def zones(levels: AlarmSettings) -> dict[str, float]:
+    return {
+        "alertPct": levels.alert_pct,
+        "alarmPct": levels.alarm_pct,
+        "criticalPct": levels.critical_pct,
+    }
+
+
+def plotly_js() -> Path:
+    """Found without importing plotly, which takes longer than the whole report."""
+    spec = find_spec("plotly")
+    if not (spec and spec.origin):
+        raise ModuleNotFoundError("the charts need the plotly package", name="plotly")
+    return Path(spec.origin).parent / "package_data" / "plotly.min.js"
