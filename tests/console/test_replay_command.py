@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from modewatch.console import replay as command
+from modewatch.console.demo import demo
 
 BIN = Path(sys.executable).parent
 
@@ -44,7 +44,7 @@ def test_a_failed_run_leaves_earlier_output_whole(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr("modewatch.console.report.render_report", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        command.demo(tmp_path)
+        demo(tmp_path)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == earlier
 
 
