@@ -1,32 +1,48 @@
 """The manual's commands, settings, Python and links.
 
-Commands that end by themselves are run, on synthetic files and the mock cluster. Those that serve
-until stopped are parsed here, and run by their own tests: some name hosts that are only examples.
+A page's commands run in order, on synthetic files, with its addresses changed to our own. They use
+the mock cluster, unless the page starts real services. Only Dataflow's are merely parsed.
 """
 
 import re
 import shlex
 import shutil
+import tempfile
 import textwrap
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 import typer
+from live import DEADLINE_S, Command
+from services import Stack
+from stack import SERVICES
+from stack.machine import spare_port
 
 from modewatch.console.cli import build_app
 from modewatch.schemas.settings import load_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SERVING = {"run", "node", "gateway", "dashboard", "--serve", "--live"}
+# What a command that serves until it is stopped prints once it is ready.
+READY = {
+    "run": "Running on",
+    "node": "Running",
+    "gateway": "Publishing to",
+    "dashboard": "The dashboard is at",
+    "--live": "The dashboard is at",
+    "--serve": "Serving at",
+}
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def commands_in(page):
     text = page.read_text().replace("\\\n", " ")
-    for block, cell in re.findall(r"^    modewatch (.+)$|^\| `modewatch ([^`]+)`", text, re.M):
+    pattern = r"^    ((?:modewatch|infra/local) .+)$|^\| `(modewatch [^`]+)`"
+    for block, cell in re.findall(pattern, text, re.M):
         words = shlex.split(block or cell, comments=True)
-        yield [word for word in words if word != "&"]
+        yield [word for word in words if word not in ("modewatch", "&")]
 
 
 def blocks_in(page, language):
@@ -41,13 +57,14 @@ def modewatch(*words):
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual")
     common = "simulate", "--pmus=5", "--rate=10", "--signals=frequency", "--ambient=none"
-    modewatch(*common, "--duration=640", "--mode=0.4:5:611", f"--out={folder}/event.csv")
+    modewatch(*common, "--duration=640", "--mode=0.4:1:611", f"--out={folder}/event.csv")
     modewatch(*common, "--duration=40", "--mode=0.7:1:10", f"--out={folder}/export.csv")
     for name in ("folder", "event-folder"):
         (folder / name).mkdir()
         shutil.copy(folder / "export.csv", folder / name)
     shutil.copytree(ROOT / "console/data", folder / "console/data")
-    (folder / "modewatch.toml").touch()
+    for name in ("modewatch.toml", "FILE"):
+        (folder / name).touch()
     return folder
 
 
@@ -55,26 +72,97 @@ def test_the_commands_are_found():
     assert {words[0] for page in PAGES for words in commands_in(page)} >= {"replay", "run", "tail"}
 
 
+class Terminal(ExitStack):
+    """Runs commands as a reader would. Leaving it stops those that serve, and their services."""
+
+    def __init__(self, bootstrap, folder, capfd):
+        super().__init__()
+        self.bootstrap, self.folder, self.capfd = bootstrap, folder, capfd
+        self.ports, self.serving = {"4712": str(spare_port())}, {}
+
+    def start_services(self, words):
+        self.close()
+        stack = Stack(Path(tempfile.mkdtemp(dir=self.folder)))
+        self.enter_context(stack.kept())
+        stack.run(*words)
+        for kind in SERVICES.values():
+            for variable, port in kind(self.folder, False).default_ports().items():
+                self.ports[str(port)] = stack.environment[variable]
+        self.bootstrap = stack.status("kafka")["bootstrap"]
+
+    def run(self, words):
+        words, target = (words[:-2], words[-1]) if ">" in words else (words, None)
+        words = self._with_our_addresses(words)
+        monitored = self.serving.keys() & {"run", "node"}
+        if kind := next((word for word in words if word in READY), None):
+            self.serving[kind] = self._serve(words, READY[kind])
+        elif words[0] == "tail" and monitored:
+            self._serve(words, '"state":"raised"')
+        else:
+            if words[0] == "tail":
+                words = ["tail", "pmu.samples", *words[2:], "--idle=0.2"]
+            self.capfd.readouterr()
+            modewatch(*words)
+            printed = self.capfd.readouterr().out
+            assert printed
+            if target:
+                Path(target).write_text(printed)
+
+    def _with_our_addresses(self, words):
+        def ours(address):
+            return f"127.0.0.1:{self.ports.get(address[1]) or self.bootstrap.split(':')[1]}"
+
+        words = [re.sub(r"(?:localhost|pdc\.example):(\d+)", ours, word) for word in words]
+        words = [re.sub(r"^(tcp://.*)/\d+$", r"\1/1", word) for word in words]
+        if words[0] in ("run", "node", "gateway", "dashboard", "publish", "tail"):
+            words += [f"--bootstrap={self.bootstrap}"]
+        if words[0] == "run" and "--job-endpoint" not in words:
+            words += [
+                f"--job-endpoint=127.0.0.1:{self.ports['8099' if 'flink' in words else '8073']}"
+            ]
+        if words[0] == "publish":
+            words += ["--speed=0"]
+        if "--topic" in words:
+            words += [f"--bootstrap={self.bootstrap}", "--speed=0"]
+        if words[0] == "dashboard" or "--live" in words:
+            words += ["--port=0"]
+        if "--serve" in words:
+            words += [f"--port={self.ports['4712']}"]
+        return words
+
+    def _serve(self, words, ready):
+        command = Command(words, Path(tempfile.mkdtemp(dir=self.folder), words[0]), {})
+        self.callback(command.kill)
+        wait_for(command, ready)
+        self.callback(lambda: command.stop() == 0 or pytest.fail(command.stderr))
+        return command
+
+
+def wait_for(command, text):
+    deadline = time.monotonic() + DEADLINE_S
+    while True:
+        ended = command.process.poll() is not None
+        if text in command.stdout:
+            return
+        assert not ended and time.monotonic() < deadline, command.stdout + command.stderr
+        time.sleep(0.1)
+
+
 @each_page
-def test_commands(page, files, mock_kafka, monkeypatch, capfd):
+def test_commands(page, files, mock_kafka, tmp_path, monkeypatch, capfd, request):
     monkeypatch.chdir(files)
     group = typer.main.get_command(build_app())
-    broker = f"--bootstrap={mock_kafka.bootstrap}"
-    for words in commands_in(page):
-        words, target = (words[:-2], words[-1]) if ">" in words else (words, None)
-        group.commands[words[0]].make_context(words[0], words[1:])
-        if SERVING & set(words):
-            continue
-        if words[0] == "publish" or "--topic" in words:
-            words += [broker, "--speed=0"]
-        if words[0] == "tail":  # no monitor runs here, so it reads the samples
-            words = ["tail", "pmu.samples", *words[2:], broker, "--idle=0.2"]
-        capfd.readouterr()
-        modewatch(*words)
-        printed = capfd.readouterr().out
-        assert printed
-        if target:
-            Path(target).write_text(printed)
+    with Terminal(mock_kafka.bootstrap, tmp_path, capfd) as terminal:
+        for words in commands_in(page):
+            if words[0] == "infra/local":
+                request.getfixturevalue("real_services")
+                terminal.start_services(words[1:])
+            elif "dataflow" in words or not words[1:]:  # the README also lists bare names
+                group.commands[words[0]].make_context(words[0], words[1:])
+            else:
+                terminal.run(words)
+        if "--serve" in terminal.serving:
+            wait_for(terminal.serving["gateway"], ": streaming")
 
 
 @each_page

@@ -34,12 +34,18 @@ def wait_for(page, selector, text):
     page.locator(selector, has_text=text).first.wait_for()
 
 
-def test_an_alarm_comes_and_goes_and_a_stopped_feed_is_no_data(kafka, page, tmp_path):
+@pytest.mark.parametrize("monitor", ["node", "run"])
+def test_an_alarm_comes_and_goes_and_a_stopped_feed_is_no_data(
+    monitor, kafka, page, tmp_path, request
+):
     swing = Event(0.8, 0.0, start_s=20, end_s=200, shape=(1, 0.6, -0.3, -0.7, 0.2))
     first, *rest = simulate(Scenario(pmus=5, duration_s=600, events=(swing,)))
     blocks = [replace(first, pmu=HOSTILE), *rest]
     with Live(kafka.bootstrap, tmp_path, blocks) as live:
-        live.start("node", "--state", tmp_path)
+        if monitor == "node":
+            live.start("node", "--state", tmp_path)
+        else:
+            live.run("--job-endpoint", request.getfixturevalue("prism").endpoint)
         url = address_of(live, dashboard := live.start("dashboard", "--port", 0))
         page.goto(url)
         wait_for(page, "h1", "No sample has arrived")
