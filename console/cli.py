@@ -3,11 +3,28 @@
 import gc
 import os
 import sys
+from typing import Annotated
 
 import typer
 
 from modewatch.connectors.kafka.errors import ServiceError
 from modewatch.schemas.errors import InputError
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"modewatch {version('modewatch')}")
+        raise typer.Exit
+
+
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find oscillation modes in PMU data, measure their damping and raise alarms."""
 
 
 def build_app() -> typer.Typer:
@@ -25,15 +42,16 @@ def build_app() -> typer.Typer:
     from modewatch.console.tail import tail
 
     app = typer.Typer(
-        help="Find oscillation modes in PMU data, measure their damping and raise alarms.",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
+    app.callback()(_before_any_command)
     on_files = demo, replay, estimate, inspect, simulate, init
     for command in (*on_files, publish, gateway, run, node, dashboard, tail):
-        app.command()(command)
+        # Left alone, the list of commands would cut these lines short.
+        app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
     return app
 
 

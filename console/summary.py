@@ -65,9 +65,18 @@ def print_findings(
             table.add_column(heading, overflow="fold")
         for track in findings.tracks[:_MODES_SHOWN]:
             seen = findings.clock.span(track.records[0].time, track.records[-1].time)
-            cells = _frequency(track.typical), _damping(track), seen, _swing(track)
+            cells = (
+                _frequency(track.typical),
+                _damping(track),
+                seen + " *" * track.brief,
+                _swing(track),
+            )
             table.add_row(*map(plain, cells))
         terminal().print(table)
+        if any(track.brief for track in findings.tracks[:_MODES_SHOWN]):
+            print(
+                "* Too brief to judge: for a few seconds, noise can make any mode look undamped.\n"
+            )
         if (others := len(findings.tracks) - _MODES_SHOWN) > 0:
             print(f"and {counted(others, 'smaller mode')}\n")
     if findings.ambient:
@@ -79,8 +88,7 @@ def print_findings(
         print(f"and {counted(others, 'more alarm record')}")
     for case in sources.cases(findings):
         print(f"\nThe {case.label} oscillation. {plain(case.cause)}")
-        if not case.ranked:
-            print(f"No source is named, as {case.why_none}.")
+        print("Its likely sources:" if case.ranked else f"No source is named, as {case.why_none}.")
         for place, share in case.ranked:
             print(plain(f"{share:>6.0%}  {place}"))
     print(f"\n{plain(verdict_sentence(recording, modes, alarms, statuses))}")
@@ -103,7 +111,8 @@ def _frequency(mode: ModeRecord) -> str:
 
 
 def _damping(track: Track) -> str:
-    return f"{track.typical.damping_ratio_pct:.2f} ± {track.typical.damping_ratio_std_pct:.2f}%"
+    mode = track.typical
+    return f"{mode.damping_ratio_pct:.2f} ± {max(mode.damping_ratio_std_pct, 0.01):.2f}%"
 
 
 def _swing(track: Track) -> str:

@@ -168,6 +168,8 @@ def _connect(settings: KafkaSettings) -> tuple[Producer, ClusterMetadata]:
     cause = causes[-1] if causes else "no answer"
     if re.search(r"disconnect|handshake|invalid response|no answer", cause, re.IGNORECASE):
         cause += f'; check the port, and whether kafka.security = "{settings.security}" is right'
+    elif "bootstrap" not in settings.model_fields_set:
+        cause += "; give --bootstrap HOST:PORT, or start a broker with `infra/local up kafka`"
     raise InputError(
         f"cannot reach Kafka at {settings.bootstrap} in {settings.connect_timeout_s:g} s: {cause}"
     )

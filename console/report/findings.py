@@ -27,6 +27,7 @@ HEALTHY, UNKNOWN = rank("healthy"), rank("unknown")
 
 # Swings that look about equally large to an operator. They only set the order of the page.
 _NOTABLE_SWING = {"Hz": 5e-4, "MW": 1.0, "Mvar": 1.0, "kV": 0.1, "pu": 5e-4, "A": 5.0}
+_BRIEF_S = 10
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class Track:
     @property
     def last(self) -> ModeRecord:
         return self.records[-1]
+
+    @property
+    def brief(self) -> bool:
+        """That is said, lest a low estimate from a few seconds seem to contradict "no alarm"."""
+        return len(self.records) < _BRIEF_S and not self.alarm
 
     @cached_property
     def shaped(self) -> list[ModeRecord]:

@@ -14,8 +14,6 @@ from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
 # Every run opens with a few unknown seconds, while its first spectrum fills. The sentence counts
 # them, but only more than this, or any later on, turn the whole verdict to "partly unknown".
 _START_UP_S = 15
-# A mode seen for less is said to be brief, lest a low estimate seem to contradict "no alarm".
-_BRIEF_S = 10
 
 _NOUNS = {"alert": "an alert", "alarm": "an alarm", "critical": "a critical alarm"}
 
@@ -76,8 +74,7 @@ def _main_mode(findings: Findings) -> str:
     noun = "swing" if findings.ambient else "mode"
     which = f"the only {noun} found" if count == 1 else f"the largest of {counted(count, noun)}"
     damping = percent(track.typical.damping_ratio_pct)
-    seen_s = len(track.records)
-    brief = f", seen for only {seen_s} s" if findings.monitored and seen_s < _BRIEF_S else ""
+    brief = f", seen for only {len(track.records)} s" if findings.monitored and track.brief else ""
     return f"{which} was {track.label}, with {damping} damping{brief}"
 
 

@@ -2,11 +2,16 @@ import json
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from direct import monitor
 
+from modewatch.connectors.recording import Recording
 from modewatch.console.demo import demo
+from modewatch.console.summary import print_findings
+from modewatch.estimation.simulation import Event, Scenario, simulate
 
 BIN = Path(sys.executable).parent
 
@@ -53,3 +58,19 @@ def test_the_public_recordings(shared):
     score = [sys.executable, shared / "score", "--topic", "events"]
     done = subprocess.run(score, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+def test_help_is_whole_and_the_version_is_the_packages():
+    assert "..." not in modewatch("--help").stdout.partition("Commands:")[2]
+    assert modewatch("--version").stdout == f"modewatch {version('modewatch')}\n"
+
+
+def test_a_swing_of_a_few_seconds_is_marked_as_too_brief_to_judge(capsys):
+    events = Event(1.5, 5.0, start_s=20), Event(0.7, 0.0, start_s=45)
+    recording = Recording("synthetic", simulate(Scenario(pmus=3, duration_s=80, events=events)))
+    run = monitor(recording.blocks)
+    print_findings(recording, run.modes, run.alarms, run.statuses)
+    rows = {
+        line.split()[0][:3]: line for line in capsys.readouterr().out.splitlines() if "±" in line
+    }
+    assert "*" in rows["1.5"] and "*" not in rows["0.7"]
