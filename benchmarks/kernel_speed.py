@@ -58,7 +58,8 @@ def main():
     met = [judge("times faster, 10 s at a call", peer_s / span_s, least=100)]
     met.append(judge("times faster, 1 s at a call", peer_s / window_s, least=100))
 
-    small_s, large_s = best_s(ours(200, 3, 300), ours(2000, 3, 300), rounds=15)
+    # Runs of the same length, since a shorter one would more often fall in a quiet moment.
+    small_s, large_s = best_s(ours(200, 3, 3000), ours(2000, 3, 300))
     print(f"3 modes: 200 channels {small_s * 1e6:.1f} µs, 2,000 channels {large_s * 1e6:.1f} µs")
     met.append(judge("times the cost", large_s / small_s, most=12))
     met.append(judge("times real time at 30/s", 1 / RATE_HZ / large_s, least=20))

@@ -22,6 +22,8 @@ from modewatch.estimation import cholesky
 _LARGEST_B = 1e8
 # Process noise on amplitudes, in units of R. Keeps B definite when a mode has died away.
 _SMALLEST_B = 1e-14
+# Channels whose arrays fit the second-level cache together, even with many modes.
+_TILE = 256
 # All of fast-math that leaves NaN, the mark of a missing sample, alone.
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
@@ -79,98 +81,135 @@ def two_stage_steps(
     fading: float,
     least_information: float,
 ) -> np.ndarray:
+    """A large fleet is limited by memory, so each sample makes one pass, a tile of channels at a
+    time, over only the upper half of B. The correction V d needs every tile, and so is put off
+    until the next pass."""
     n, M = a.shape
-    e, w, fade = np.empty(M), np.empty(M), np.empty(M)
-    u, g = np.empty((n, M)), np.empty((n, M))  # B hᵀ and h V
-    d, turn, F = np.empty(n), np.empty(n), np.empty((n, n))
+    # For one tile, whose channel m is at index m - first. u is B hᵀ, and g is h V.
+    width = min(M, _TILE)
+    e, w, fade = np.empty(width), np.empty(width), np.empty(width)
+    u, g = np.empty((n, width)), np.empty((n, width))
+    d, f, turn, F = np.zeros(n), np.empty(n), np.empty(n), np.empty((n, n))
     squares, seen = np.zeros(M), np.zeros(M)
 
-    for k in range(len(y)):
-        # Predict: a ← A a, V ← A V + ∂(A a)/∂θ, B ← λ A B Aᵀ + Q.
-        for m in range(M):
-            fade[m] = 0.0
-        for p in range(0, n, 2):
-            decay = math.exp(-theta[p + 1] * dt)
-            c, s = decay * math.cos(theta[p] * dt), decay * math.sin(theta[p] * dt)
-            turn[p], turn[p + 1] = c, s
+    def correct(tile: range) -> None:
+        for i in range(n):
             for j in range(n):
-                for m in range(M):
+                step = d[j]
+                for m in tile:
+                    a[i, m] += V[i, j, m] * step
+
+    def predict(tile: range, first: np.uint64) -> None:
+        """a ← A a, V ← A V + ∂(A a)/∂θ, B ← λ A B Aᵀ + Q."""
+        for m in tile:
+            fade[m - first] = 0.0
+        for p in range(0, n, 2):
+            c, s = turn[p], turn[p + 1]
+            for j in range(n):
+                for m in tile:
                     re, im = V[p, j, m], V[p + 1, j, m]
                     V[p, j, m], V[p + 1, j, m] = c * re - s * im, s * re + c * im
-            for m in range(M):
+            for m in tile:
                 re, im = c * a[p, m] - s * a[p + 1, m], s * a[p, m] + c * a[p + 1, m]
                 a[p, m], a[p + 1, m] = re, im
                 V[p, p, m] -= dt * im
                 V[p + 1, p, m] += dt * re
                 V[p, p + 1, m] -= dt * re
                 V[p + 1, p + 1, m] -= dt * im
-                fade[m] += B[p, p, m] + B[p + 1, p + 1, m]
-        for m in range(M):
-            fade[m] = min(fading, _LARGEST_B * R[m] / fade[m])
+                fade[m - first] += B[p, p, m] + B[p + 1, p + 1, m]
+        for m in tile:
+            fade[m - first] = min(fading, _LARGEST_B * R[m] / fade[m - first])
         for p in range(0, n, 2):
             c, s = turn[p], turn[p + 1]
-            for q in range(p, n, 2):
+            for m in tile:
+                λ, Q = fade[m - first], _SMALLEST_B * R[m]
+                x0, x1, x3 = B[p, p, m], B[p, p + 1, m], B[p + 1, p + 1, m]
+                B[p, p, m] = λ * (c * c * x0 - 2 * c * s * x1 + s * s * x3) + Q
+                B[p, p + 1, m] = λ * (c * s * (x0 - x3) + (c * c - s * s) * x1)
+                B[p + 1, p + 1, m] = λ * (s * s * x0 + 2 * c * s * x1 + c * c * x3) + Q
+            for q in range(p + 2, n, 2):
                 cq, sq = turn[q], turn[q + 1]
-                for m in range(M):
+                for m in tile:
+                    λ = fade[m - first]
                     x0, x1 = B[p, q, m], B[p, q + 1, m]
                     x2, x3 = B[p + 1, q, m], B[p + 1, q + 1, m]
-                    r0, r1 = fade[m] * (c * x0 - s * x2), fade[m] * (c * x1 - s * x3)
-                    r2, r3 = fade[m] * (s * x0 + c * x2), fade[m] * (s * x1 + c * x3)
-                    B[p, q, m] = B[q, p, m] = r0 * cq - r1 * sq
-                    B[p, q + 1, m] = B[q + 1, p, m] = r0 * sq + r1 * cq
-                    B[p + 1, q, m] = B[q, p + 1, m] = r2 * cq - r3 * sq
-                    B[p + 1, q + 1, m] = B[q + 1, p + 1, m] = r2 * sq + r3 * cq
+                    r0, r1 = λ * (c * x0 - s * x2), λ * (c * x1 - s * x3)
+                    r2, r3 = λ * (s * x0 + c * x2), λ * (s * x1 + c * x3)
+                    B[p, q, m], B[p, q + 1, m] = r0 * cq - r1 * sq, r0 * sq + r1 * cq
+                    B[p + 1, q, m], B[p + 1, q + 1, m] = r2 * cq - r3 * sq, r2 * sq + r3 * cq
 
-        # Innovations e and their weights w. h picks the real part of each phasor.
+    def innovate(tile: range, first: np.uint64, k: int) -> None:
+        """The innovations e and their weights w. h picks the real part of each phasor."""
         for i in range(n):
-            for m in range(M):
-                B[i, i, m] += _SMALLEST_B * R[m]
-                u[i, m], g[i, m] = B[0, i, m], V[0, i, m]
+            for m in tile:
+                u[i, m - first], g[i, m - first] = B[0, i, m], V[0, i, m]
             for p in range(2, n, 2):
-                for m in range(M):
-                    u[i, m] += B[p, i, m]
-                    g[i, m] += V[p, i, m]
-        for m in range(M):
-            e[m], w[m] = y[k, m], R[m]
+                row, column = min(p, i), max(p, i)
+                for m in tile:
+                    u[i, m - first] += B[row, column, m]
+                    g[i, m - first] += V[p, i, m]
+        for m in tile:
+            e[m - first], w[m - first] = y[k, m], R[m]
         for p in range(0, n, 2):
-            for m in range(M):
-                e[m] -= a[p, m]
-                w[m] += u[p, m]
-        for m in range(M):
-            present = y[k, m] == y[k, m]
-            e[m] = e[m] if present else 0.0
-            w[m] = 1.0 / w[m] if present else 0.0
-            squares[m] += e[m] * e[m]
+            for m in tile:
+                e[m - first] -= a[p, m]
+                w[m - first] += u[p, m - first]
+        for m in tile:
+            present, t = y[k, m] == y[k, m], m - first
+            e[t], w[t] = (e[t], 1.0 / w[t]) if present else (0.0, 0.0)
+            squares[m] += e[t] * e[t]
             seen[m] += 1.0 if present else 0.0
 
-        # Update θ: J ← J / λ + Σ w gᵀg, d = J⁻¹ Σ w gᵀe.
+    def update(tile: range, first: np.uint64) -> None:
+        """J ← J + Σ w gᵀg and f ← f + Σ w gᵀe, and then each channel with gain w u."""
         for i in range(n):
             for j in range(i + 1):
-                total = J[i, j] / fading
-                for m in range(M):
-                    total += w[m] * g[i, m] * g[j, m]
+                total = J[i, j]
+                for t in range(len(tile)):
+                    total += w[t] * g[i, t] * g[j, t]
                 J[i, j] = J[j, i] = total
-            J[i, i] += least_information * (1.0 - 1.0 / fading)
-            total = 0.0
-            for m in range(M):
-                total += w[m] * g[i, m] * e[m]
-            d[i] = total
-        cholesky.factor(J, F, n)
-        cholesky.solve(F, d, n)
-
-        # Update each channel, with gain w u.
-        for i in range(n):
-            theta[i] += d[i]
-            for m in range(M):
-                a[i, m] += w[m] * u[i, m] * e[m]
+            total = f[i]
+            for t in range(len(tile)):
+                total += w[t] * g[i, t] * e[t]
+            f[i] = total
+            for m in tile:
+                a[i, m] += w[m - first] * u[i, m - first] * e[m - first]
             for j in range(i, n):
-                for m in range(M):
-                    B[i, j, m] = B[j, i, m] = B[i, j, m] - w[m] * u[i, m] * u[j, m]
+                for m in tile:
+                    B[i, j, m] -= w[m - first] * u[i, m - first] * u[j, m - first]
             for j in range(n):
-                for m in range(M):
-                    V[i, j, m] -= w[m] * u[i, m] * g[j, m]
-                    a[i, m] += V[i, j, m] * d[j]
+                for m in tile:
+                    V[i, j, m] -= w[m - first] * u[i, m - first] * g[j, m - first]
 
+    for k in range(len(y)):
+        for p in range(0, n, 2):
+            decay = math.exp(-theta[p + 1] * dt)
+            turn[p], turn[p + 1] = decay * math.cos(theta[p] * dt), decay * math.sin(theta[p] * dt)
+        for i in range(n):
+            f[i] = 0.0
+            for j in range(i + 1):
+                J[i, j] /= fading
+            J[i, i] += least_information * (1.0 - 1.0 / fading)
+        for start in range(0, M, _TILE):
+            # Unsigned, or the check for a negative index would keep loops from vectorising.
+            first = np.uint64(start)
+            tile = range(first, np.uint64(min(start + _TILE, M)))
+            if k:
+                correct(tile)
+            predict(tile, first)
+            innovate(tile, first, k)
+            update(tile, first)
+        cholesky.factor(J, F, n)
+        cholesky.solve(F, f, n)
+        for i in range(n):
+            d[i] = f[i]
+            theta[i] += d[i]
+
+    correct(range(np.uint64(M)))
+    for i in range(n):
+        for j in range(i):
+            for m in range(M):
+                B[i, j, m] = B[j, i, m]
     for m in range(M):
         squares[m] /= seen[m]
     return squares

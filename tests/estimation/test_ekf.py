@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from dense_reference import DenseFilter, dense_covariance, random_filter, ringdown
 
-from modewatch.estimation.ekf import advance
+from modewatch.estimation.ekf import Filter, advance
 from modewatch.estimation.fit import fit_modes
 
 DT = 1 / 30
@@ -25,6 +25,21 @@ def test_equals_filterpy_through_missing_samples(channels, modes, fading):
 
     np.testing.assert_allclose(np.r_[ours.a.T.ravel(), ours.theta], peer.x.ravel(), atol=1e-9)
     np.testing.assert_allclose(dense_covariance(ours), peer.P, atol=1e-10, rtol=1e-7)
+
+
+def test_a_fleet_of_several_tiles_equals_a_few_channels_said_many_times_over():
+    rng, copies = np.random.default_rng(3), 111
+    few = random_filter(rng, 5, 2)
+    y, R = ringdown(few, 60, DT) + rng.normal(0, 0.05, (5, 60)), np.full(5, 0.0025)
+    a, B, V = (np.tile(array, copies) for array in (few.a, copies * few.B, few.V))
+    fleet = Filter(few.theta, few.J, a, B, V)
+
+    expected, expected_power = advance(few, y, R, DT, 1.005)
+    found, power = advance(fleet, np.tile(y, (copies, 1)), np.tile(copies * R, copies), DT, 1.005)
+
+    np.testing.assert_allclose(found.theta, expected.theta, rtol=1e-8)
+    np.testing.assert_allclose(found.a, np.tile(expected.a, copies), atol=1e-9)
+    np.testing.assert_allclose(power, np.tile(expected_power, copies), rtol=1e-8)
 
 
 def test_leaves_its_input_alone_and_splits_freely():
