@@ -93,7 +93,7 @@ def test_a_consumer_is_closed_once_a_restore_has_passed_it_by(monkeypatch):
 
     monkeypatch.setattr(kafka_source, "Intake", Idle)
     settings = load_settings(graph={"pmus": PMUS})
-    read = kafka_source.ReadSamplesFn(settings, None, kafka_source.Pace(0, 0), None)
+    read = kafka_source.ReadSamplesFn(settings, None, kafka_source.Cadence(0, 0), None)
     old, new = pack(IntakeState({0: 5})), pack(IntakeState({0: 9}))
     first = read._intake(old)
     read._keep(new, first)
