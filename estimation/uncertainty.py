@@ -108,7 +108,7 @@ def pole_std(replicates: np.ndarray, sigma: float) -> float:
         elif k >= count // 2:
             high += power / (count - count // 2)
     decay = decay_share(sigma)
-    return math.sqrt(0.8 * (1 - decay) * mean + 3 * decay * low + 6 * max(low - high, 0.0))
+    return math.sqrt(0.8 * (1 - decay) * mean + 2.5 * decay * low + 6 * max(low - high, 0.0))
 
 
 @njit(cache=True)

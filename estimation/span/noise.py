@@ -28,11 +28,13 @@ _MOST_BLUR = 0.2
 # Ratios of peaked to flat noise, and the odds beforehand, against flat noise, of each kind of peak.
 _RATIOS = np.geomspace(1, 1e4, 9)
 _ODDS_PEAKED, _ODDS_ELSEWHERE = 0.67, 2.0
-# Those of a peak at a mode that is known to be there: a steady one, and a ringdown.
-_ODDS_STEADY, _ODDS_RINGING = 0.2, 20.0
+# Those of a peak at a mode that is known to be there: a steady one, and a ringdown. Where load
+# stirs a mode at all, it usually outweighs the flat noise by far.
+_ODDS_STEADY, _ODDS_RINGING = 0.4, 6.0
+_STIRRED = np.sqrt(_RATIOS) / np.sqrt(_RATIOS).mean()
 # Allowing for every kind of noise overstates the error under any one. This was set by simulation,
 # in white, red, shared and ambient noise, so that two standard deviations hold about 96% of errors.
-_CALIBRATION = 0.85
+_CALIBRATION = 0.87
 # Poles of the ambient modes that may lie on either side of a mode, relative to its frequency.
 _NEIGHBOURS = -0.25 + 1j * np.array([-2.4, -1.2, 1.2, 2.4])
 
@@ -107,7 +109,9 @@ def _errors(span: Span, fit: SpanFit, signal: np.ndarray, real: np.ndarray) -> n
             others = [0, *(1j * pole.imag + _NEIGHBOURS)]
             stirred, *elsewhere = (_ringing(F, p * span.dt) for p in (pole, *others))
             odds = _ODDS_STEADY * (_ODDS_RINGING / _ODDS_STEADY) ** decay_share(-pole.real)
-            belief, levels = _levels(felt[None] @ F[:, 1:].conj(), [stirred], odds, elsewhere)
+            belief, levels = _levels(
+                felt[None] @ F[:, 1:].conj(), [stirred], odds * _STIRRED, elsewhere
+            )
             level = _covering_level(belief[0], levels[0], F.shape[1] - 1)
         # In a channel that hardly sees the mode, the amplitude is noise and tells nothing.
         true_share = max(1 - np.minimum(fit.z_variance[l], gains).sum() / gains.sum(), 0.3)
@@ -173,12 +177,15 @@ def _ringing(F: np.ndarray, pole_per_sample: complex) -> np.ndarray:
 
 
 def _levels(
-    r: np.ndarray, peaked: list[np.ndarray], peaked_odds: float, elsewhere: list[np.ndarray]
+    r: np.ndarray,
+    peaked: list[np.ndarray],
+    peaked_odds: float | np.ndarray,
+    elsewhere: list[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row of replicates: the belief in each mix, and the first test wave's power in it.
 
     The covariance of all test waves is a (I + b C). C comes from one kind of noise, which is
-    `peaked` at the mode or `elsewhere`.
+    `peaked` at the mode or `elsewhere`. `peaked_odds` may differ from one b to the next.
     """
     K = r.shape[1]
     sums = [np.sum(np.abs(r) ** 2, axis=1, keepdims=True)]
