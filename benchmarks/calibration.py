@@ -41,10 +41,10 @@ def replayed(scenario):
     return replay(Recording("synthetic", simulate(scenario))).modes
 
 
-def errors(noise, runs, modes_of=replayed):
+def errors(noise, seeds, modes_of=replayed):
     """The errors of damping and frequency, in standard deviations, of the runs with a record."""
     found = []
-    for seed in range(runs):
+    for seed in seeds:
         case = scenario(noise, seed)
         (truth,) = case.events
         records = [
@@ -66,11 +66,12 @@ def errors(noise, runs, modes_of=replayed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=300)
-    runs = parser.parse_args().runs
+    parser.add_argument("--seed", type=int, default=0, help="the first run's; the rest count up")
+    args = parser.parse_args()
     met = []
     for noise, description in NOISES.items():
-        found = errors(noise, runs)
-        print(f"{description}: found in {len(found)} of {runs} runs")
+        found = errors(noise, range(args.seed, args.seed + args.runs))
+        print(f"{description}: found in {len(found)} of {args.runs} runs")
         for name, share in zip(["damping", "frequency"], (abs(found) < 2).mean(0), strict=True):
             met.append(judge(f"{name} covered, %", 100 * share, least=90, most=99))
     return 0 if all(met) else 1

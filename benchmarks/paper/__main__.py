@@ -18,7 +18,7 @@ PARTS = {
     "wecc": lambda args: wecc.report(args.out),
     "field": lambda args: field.report(args.out),
     "nodes": lambda args: nodes.report(args.out),
-    "coverage": lambda args: coverage.report(args.out, args.coverage_runs),
+    "coverage": lambda args: coverage.report(args.out, args.coverage_runs, args.coverage_seed),
 }
 
 
@@ -34,6 +34,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--runs", type=count, default=1000, help="of the ringdown, at each SNR")
     parser.add_argument("--coverage-runs", type=count, default=300, help="in each kind of noise")
+    parser.add_argument("--coverage-seed", type=int, default=0, help="the first run's")
     args = parser.parse_args()
     try:
         args.out.mkdir(parents=True, exist_ok=True)

@@ -14,10 +14,10 @@ from paper.methods import by_default, nearest
 from paper.output import write_table
 
 
-def errors(noise, runs):
+def errors(noise, seeds):
     """The errors [run, 2] of damping ratio and frequency, in standard deviations, or NaN."""
-    found = np.full((runs, 2), math.nan)
-    for seed in range(runs):
+    found = np.full((len(seeds), 2), math.nan)
+    for run, seed in enumerate(seeds):
         grid = scenario(noise, seed)
         (truth,) = grid.events
         first = math.ceil(truth.start_s * grid.rate_hz)
@@ -27,15 +27,15 @@ def errors(noise, runs):
         if (l := nearest(estimate.poles, truth.pole, within_hz=0.05)) is not None:
             damping_pct = estimate.damping_ratio_pct[l] - truth.damping_ratio_pct
             hz = estimate.frequency_hz[l] - truth.frequency_hz
-            found[seed, 0] = damping_pct / estimate.damping_ratio_std_pct[l]
-            found[seed, 1] = hz / estimate.frequency_std_hz[l]
+            found[run, 0] = damping_pct / estimate.damping_ratio_std_pct[l]
+            found[run, 1] = hz / estimate.frequency_std_hz[l]
     return found
 
 
-def report(folder, runs):
+def report(folder, runs, first_seed):
     rows, shares = [], {}
     for noise, description in NOISES.items():
-        found = errors(noise, runs)
+        found = errors(noise, range(first_seed, first_seed + runs))
         # A mode that was not found is not covered.
         damping, frequency = 100 * (np.abs(found) < 2).mean(axis=0)
         shares |= {f"{noise}, damping": damping, f"{noise}, frequency": frequency}

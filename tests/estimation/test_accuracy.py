@@ -14,7 +14,7 @@ PLAIN = {"channels": "frequency", "wander_hz": 0}
 
 @pytest.mark.parametrize("noise", ["white", "ambient"])
 def test_the_truth_is_within_two_standard_deviations(noise):
-    errors = calibration.errors(noise, 100, lambda scenario: monitor(scenario).modes)
+    errors = calibration.errors(noise, range(100), lambda scenario: monitor(scenario).modes)
     assert len(errors) >= 98
     assert 0.9 <= (abs(errors) < 2).mean() <= 0.99
 
