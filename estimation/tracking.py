@@ -23,6 +23,7 @@ class Ambient(Struct, frozen=True, array_like=True):
     frequency_hz: float
     damping_ratio_pct: float
     unseen_s: int = 0
+    sightings: int = 1
 
 
 class Track(Struct, frozen=True, array_like=True):
@@ -79,19 +80,15 @@ def track_ambient(
     free, kept, named = list(tracks), [], []
     for mode in sorted(modes, key=lambda mode: mode.std_per_s):
         hz = mode.estimate.frequency_hz
-
-        def distance(track: Track, hz: float = hz) -> float:
-            if track.ambient:
-                return abs(track.ambient.frequency_hz - hz) / settings.tracking.same_mode_hz
-            return abs(track.frequency_hz - hz) / _SAME_AMBIENT_HZ
-
         track = Track(f"{view.network}/{view.window + 1}/{hz:.2f}Hz", hz, unseen_s=_BREAK_S + 1)
-        if near := [track for track in free if distance(track) <= 1]:
-            track = min(near, key=lambda track: (not track.ambient, distance(track)))
+        if known := _ambient_match(free, hz, settings.tracking.same_mode_hz):
+            track = known
             free.remove(track)
         if track.unseen_s > _BREAK_S:
             track = replace(track, frequency_hz=hz)
-        kept.append(replace(track, ambient=Ambient(hz, mode.estimate.damping_ratio_pct)))
+        sightings = track.ambient.sightings + 1 if track.ambient else 1
+        found = Ambient(hz, mode.estimate.damping_ratio_pct, sightings=sightings)
+        kept.append(replace(track, ambient=found))
         named.append(replace(mode, mode_id=track.mode_id, name=name_of(hz, settings)))
     for track in free:
         if ambient := track.ambient:
@@ -101,6 +98,23 @@ def track_ambient(
             )
         kept.append(track)
     return tuple(kept), sorted(named, key=lambda mode: mode.estimate.omega)
+
+
+def _ambient_match(tracks: list[Track], hz: float, reach_hz: float) -> Track | None:
+    """The meter's own tracks come first, and of those close by the one seen most.
+
+    A mode whose damping is changing can show as two for a while. It must come out of that with its
+    first id, which an alert may hang on.
+    """
+    ranked = []
+    for track in tracks:
+        apart_hz = abs((track.ambient or track).frequency_hz - hz)
+        close = apart_hz <= _SAME_AMBIENT_HZ
+        if track.ambient and apart_hz <= reach_hz:
+            ranked.append(((0, -track.ambient.sightings * close, apart_hz), track))
+        elif close and not track.ambient:
+            ranked.append(((1, 0, apart_hz), track))
+    return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
 
 def _is_near(track: Track, hz: float, reach_hz: float, doubt_hz: float) -> bool:
