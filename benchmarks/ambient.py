@@ -5,12 +5,15 @@ made twice: as it is, and with a steady forced line 0.05 Hz from the slower mode
 default settings. The others get the same filtered samples, and their pole nearest to the truth
 is taken. Each half of the runs uses their setting that did best on the other half. The best single
 setting in hindsight is printed too, though with many settings it is partly luck.
+
+A harder case has no target: one PMU, and a mode with a close neighbour and three faint others.
 """
 
 import argparse
 import math
 import sys
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 from verdicts import judge
@@ -28,6 +31,7 @@ FOUND_WITHIN_HZ = 0.04
 
 
 def two_modes(seed, forced=False):
+    """A grid, and those of its modes that are judged."""
     rng = np.random.default_rng(seed)
     modes = tuple(
         AmbientMode(rng.uniform(*band_hz), rng.uniform(3, 12))
@@ -37,7 +41,22 @@ def two_modes(seed, forced=False):
     line_hz = modes[0].frequency_hz + rng.choice([-0.05, 0.05])
     line = Event(line_hz, 0, amplitude_hz=0.002 * size, amplitude_mw=4 * size)
     events = (line,) if forced else ()
-    return Scenario(pmus=4, duration_s=DURATION_S, seed=seed, ambient=modes, events=events)
+    grid = Scenario(pmus=4, duration_s=DURATION_S, seed=seed, ambient=modes, events=events)
+    return grid, modes[:1] if forced else modes
+
+
+def crowded(seed, channels="power"):
+    rng = np.random.default_rng(seed)
+    hz = rng.uniform(0.28, 0.7)
+    modes = [AmbientMode(hz, rng.uniform(3, 10))]
+    others = [(hz + rng.choice([-1, 1]) * rng.uniform(0.07, 0.14), rng.uniform(0.3, 0.7))]
+    others += [(rng.uniform(hz + 0.2, 1.5), rng.uniform(0.15, 0.4)) for _ in range(3)]
+    for other_hz, size in others:
+        modes.append(AmbientMode(other_hz, rng.uniform(7, 15), 0.001 * size, 2 * size))
+    grid = Scenario(
+        pmus=1, channels=channels, duration_s=DURATION_S, seed=seed, ambient=tuple(modes)
+    )
+    return grid, modes[:1]
 
 
 def views_of(blocks, settings):
@@ -74,13 +93,13 @@ def errors(pole, true):
     return abs(pole.imag / math.tau - true.frequency_hz), abs(damping_pct - true.damping_ratio_pct)
 
 
-def measure(seeds, forced, peers):
+def measure(seeds, case, peers):
     """Errors [run and mode, 2] by estimator and setting, and the meter's in standard deviations."""
     # The estimates before the last change nothing, and would only take time.
     settings = Settings(ambient={"least_s": DURATION_S - 150})
     found, deviations = defaultdict(list), []
     for seed in seeds:
-        scenario = two_modes(seed, forced)
+        scenario, judged = case(seed)
         views = list(views_of(simulate(scenario), settings))
         modes = last_estimate(views, settings)
         samples = np.nan_to_num(np.hstack([view.slow for view in views[10:]]), nan=0.0)
@@ -88,7 +107,7 @@ def measure(seeds, forced, peers):
         candidates = {("modewatch", "defaults"): [mode.estimate.pole for mode in modes]}
         for name, peer in peers.items():
             candidates |= {(name, setting): poles for setting, poles in peer(samples)}
-        for true in scenario.ambient[:1] if forced else scenario.ambient:
+        for true in judged:
             for key, poles in candidates.items():
                 nearest = min(poles, key=lambda pole: abs(pole - true.pole), default=None)
                 found[key].append(errors(nearest, true))
@@ -128,7 +147,7 @@ def main():
     seeds = range(args.seed, args.seed + args.runs)
 
     print("Two modes, median errors:")
-    found, deviations = measure(seeds, False, PEERS)
+    found, deviations = measure(seeds, two_modes, PEERS)
     medians = {name: np.median(rows, axis=0) for name, rows in compare(found).items()}
     own, covered_pct = medians["modewatch"], 100 * (deviations < 2).mean(axis=0)
     met = [
@@ -141,8 +160,14 @@ def main():
             met.append(judge(f"{what} error over {peer}'s", own[i] / medians[peer][i], most=1))
 
     print("The mode 0.05 Hz from a forced line, median errors:")
-    beside = compare(measure(seeds, True, PEERS)[0])["modewatch"]
+    beside = compare(measure(seeds, partial(two_modes, forced=True), PEERS)[0])["modewatch"]
     met.append(judge("damping, points", np.median(beside[:, 1]), most=1.5))
+
+    for channels, signals in [("power", "two signals"), ("frequency", "one signal")]:
+        print(f"A mode with a close neighbour, in {signals}, median errors:")
+        found, deviations = measure(seeds, partial(crowded, channels=channels), {})
+        compare(found)
+        print(f"  damping within two standard deviations: {(deviations[:, 1] < 2).mean():.0%}")
     return 0 if all(met) else 1
 
 

@@ -21,10 +21,14 @@ _MOST_EVIDENT = 16
 _MARGIN = 1.2  # over the largest correlation that chance gives
 # A grid has many faint modes, which bias the others unless they have states too. So the evident
 # order only says which modes there are. Each is then the median of its pole over higher orders.
-_SPARE_STATES = (0, 2, 4, 6, 8, 10, 12, 14)
+_SPARE_STATES = (2, 4, 6, 8, 10, 12, 14)
+_FEWEST_STATES = 8  # before the spare ones, since few signals make few modes evident
 # Spare states can also split a mode into a sharp pole and a flat one, each foretelling less than
 # it did. So only the few highest orders count that leave little more unforetold: by this factor.
 _WHOLE, _ORDERS_COUNTED = 1.05, 5
+# Too few states lump it with its neighbour, as one broad pole that foretells more than either. So
+# the yardstick is not the clearest order, but the one of this rank.
+_YARDSTICK = 3
 _WOBBLE = 0.03  # how far such a pole may move, as a share of its frequency, besides σ / 2
 
 
@@ -79,7 +83,8 @@ def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Ident
     observed = root @ U * np.sqrt(correlations)
     weight = _roots(future[r:, r:])[1]
     now, then = weight @ observed[:-r], weight @ observed[r:]
-    fits = [_poles(now, then, correlations[: evident + spare], dt) for spare in _SPARE_STATES]
+    orders = [evident, *(max(evident, _FEWEST_STATES) + spare for spare in _SPARE_STATES)]
+    fits = [_poles(now, then, correlations[:order], dt) for order in orders]
     poles, clarities = fits[0]
     waves = np.exp(poles * dt * np.arange(skipped + 1, len(R))[:, None])
     residues = np.linalg.lstsq(waves, lasting.reshape(len(lasting), -1))[0]
@@ -88,8 +93,8 @@ def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Ident
     for k in np.flatnonzero(poles.imag > 0).tolist():
         nearest = [(fit, np.abs(fit[0] - poles[k]).argmin()) for fit in fits]
         alike, clarity = (np.array([fit[part][n] for fit, n in nearest]) for part in (0, 1))
-        counted = alike[1 - clarity <= _WHOLE * abs(1 - clarities[k])][-_ORDERS_COUNTED:]
-        pole = _median(counted)
+        whole = 1 - clarity <= _WHOLE * abs(1 - np.sort(clarity)[-_YARDSTICK])
+        pole = _median(alike[whole][-_ORDERS_COUNTED:])
         wobble = np.abs(alike[1:] - _median(alike[1:]))
         unstable = (wobble >= _WOBBLE * pole.imag + abs(pole.real) / 2).sum()
         residue = residues[k].reshape(R.shape[1:])
@@ -98,7 +103,7 @@ def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Ident
         if unstable <= 2 and claimed and sizes[-1] > 0:
             # The order is a guess too, so what it changes adds to the doubt.
             chance = _std(pole, float(clarities[k]), samples * dt, dt)
-            std_per_s = math.hypot(chance, np.median(np.abs(counted - pole)))
+            std_per_s = math.hypot(chance, np.median(np.abs(alike - pole)))
             shape = shapes[:, -1] * math.sqrt(2 * sizes[-1]) / scale
             modes.append(Identified(pole, std_per_s, shape))
     return modes

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ambient import last_estimate, measure, views_of
+from ambient import crowded, last_estimate, measure, two_modes, views_of
 from direct import monitor
 
 from modewatch.estimation.ambient import covariances
@@ -68,11 +68,17 @@ def test_it_reports_every_ten_seconds_from_five_minutes_on():
 
 @pytest.mark.parametrize(("forced", "points"), [(False, 1), (True, 1.5)])
 def test_accuracy_alone_and_beside_a_forced_line(forced, points):
-    found, deviations = measure(range(500, 508), forced, {})
+    found, deviations = measure(range(500, 508), lambda seed: two_modes(seed, forced), {})
     hz, damping = np.median(found["modewatch", "defaults"], axis=0)
     assert hz < 0.005
     assert damping < points
     assert (deviations < 2).mean() >= 0.85
+
+
+def test_a_close_neighbour_does_not_make_a_mode_look_better_damped():
+    found, deviations = measure(range(500, 530), crowded, {})
+    assert np.median(found["modewatch", "defaults"][:, 1]) < 1
+    assert (deviations[:, 1] < 2).mean() >= 0.85
 
 
 def test_ids_and_names_last_and_a_ringdown_carries_them():
