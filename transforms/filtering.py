@@ -68,9 +68,9 @@ class FilterNodeFn(OrderedFn[NodeState, Feed]):
         expiry: Any = beam.DoFn.TimerParam(_EXPIRY),  # noqa: B008
     ) -> Iterator[NodeEstimate]:
         node, feed = element
-        if self._expiring and (feed.stop % _REARM_S == 0 or value.read() is None):
+        new = yield from self.take(node, feed, value, early, timer)
+        if self._expiring and (new or feed.stop % _REARM_S == 0):
             expiry.set(end_of(feed.stop + _REARM_S + self._settings.live.forget_s))
-        yield from self.take(node, feed, value, early, timer)
 
     @userstate.on_timer(_EXPIRY)
     def expire(

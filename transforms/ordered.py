@@ -8,7 +8,7 @@ window that has been stepped already is dropped.
 State for a key is one value, plus a bag that is empty while windows come in order.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any, ClassVar, Generic, TypeVar
 
 import apache_beam as beam
@@ -66,9 +66,13 @@ class OrderedFn(beam.DoFn, Generic[State, Item]):
         value: ReadModifyWriteRuntimeState,
         early: BagRuntimeState,
         timer: RuntimeTimer,
-    ) -> Iterator[Any]:
-        """Take an item, or None when the timer fires."""
-        cell: Cell[State] = value.read() or self._first_cell(key)
+    ) -> Generator[Any, None, bool]:
+        """Take an item, or None when the timer fires. Returns whether the key had no state.
+
+        Nothing else should read `value`: each read fetches all of it from the runner again.
+        """
+        stored = value.read()
+        cell: Cell[State] = stored or self._first_cell(key)
         due, state = cell.due, cell.state
         if item is not None and (due is None or self.windows_of(item).start > due):
             early.add(item)
@@ -76,7 +80,7 @@ class OrderedFn(beam.DoFn, Generic[State, Item]):
             if cell.wake is None or last < cell.wake:
                 timer.set(end_of(last))
                 value.write(Cell(due, state, last))
-            return
+            return stored is None
 
         queue = [] if item is None else [item]
         if cell.wake is not None:
@@ -103,6 +107,7 @@ class OrderedFn(beam.DoFn, Generic[State, Item]):
         elif wake is None and cell.wake is not None and item is not None:
             timer.clear()
         value.write(Cell(due, state, wake))
+        return stored is None
 
     def _first_cell(self, key: str) -> Cell[State]:
         saved = self._start.state_of(self.name, key)
