@@ -80,6 +80,12 @@ def usage(pid):
     return cpu_s, int(fields[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
+def machine_ticks():
+    """Time that a virtual machine's host kept from it, and all time, over every core."""
+    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+    return np.array([ticks[-1], sum(ticks)])
+
+
 def feed(scenario, settings, batch, pipe):
     """In a process of its own, which stays until it has been measured."""
     blocks = simulate(scenario)
@@ -131,12 +137,14 @@ def trial(arguments, pmus):
         try:
             pipe.recv()
             everyone = pids | {"publisher": publisher.pid}
-            flink = stack.status("flink")
+            flink, ticks = stack.status("flink"), machine_ticks()
             with CheckpointLog(flink["rest"]) if flink else nullcontext() as checkpoints:
                 statuses, samples, start_s = watch(live, everyone, pipe, duration_s)
         finally:
             publisher.kill()
         beat = live.heartbeats()[-1]
+        stolen, ticks = machine_ticks() - ticks
+    print(f"  the host took {stolen / ticks:.0%} of this machine's time")
     if start_s is None:
         print("  the publisher itself could not keep up")
         return False, False
