@@ -104,7 +104,8 @@ def _prism(given: Options) -> Runner:
     # part's state, and a node silently loses a window.
     experiments = [options.get("experiments"), "prism_disable_sdf_split"]
     options = {**options, "experiments": ",".join(filter(None, experiments))}
-    return Runner("prism", Cadence(wait_s=0.5, defer_s=0.0), "side-input", options, drains=True)
+    # Prism asks a running bundle for its progress ten times a second, so the source rests outside.
+    return Runner("prism", Cadence(wait_s=0.0, defer_s=0.4), "side-input", options, drains=True)
 
 
 def _flink(given: Options) -> Runner:
