@@ -5,6 +5,7 @@ close the windows on all the others. So records wait in a queue for each partiti
 """
 
 import math
+import time
 from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -17,13 +18,30 @@ from modewatch.schemas.samples import Frames
 UNUSABLE = -math.inf  # the time of a record that has none, so that it never waits
 
 _SLICE_S = 0.25  # of event time, between chances to close a window
-# Wall-clock times. A record waits this long for partitions that seem to have nothing more...
+# On a `ListeningClock`, a record waits this long for partitions that seem to have nothing more...
 _HOLD_S = 1.0
 # ...unless they have been quiet for this long.
 QUIET_S = 2.0
 
 # A record's first time, its content or the reason that it has none, its message, and when it came.
 Entry = tuple[float, Frames | str, Message, float]
+
+
+class ListeningClock:
+    """Wall-clock time, but only as far as the broker has been listened to.
+
+    While windows are worked on, or the process stalls, a partition's records may arrive unseen.
+    So it stands still between fetches, and no one fetch moves it far enough to end a hold.
+    """
+
+    def __init__(self) -> None:
+        self.now = 0.0
+        self._fetched_at = time.monotonic()
+
+    def note_fetch(self) -> float:
+        before, self._fetched_at = self._fetched_at, time.monotonic()
+        self.now += min(self._fetched_at - before, _HOLD_S / 2)
+        return self.now
 
 
 @dataclass

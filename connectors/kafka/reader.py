@@ -18,7 +18,14 @@ from confluent_kafka import (
 from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import RegistryError
-from modewatch.connectors.kafka.merge import QUIET_S, UNUSABLE, Entry, Lane, next_slice
+from modewatch.connectors.kafka.merge import (
+    QUIET_S,
+    UNUSABLE,
+    Entry,
+    Lane,
+    ListeningClock,
+    next_slice,
+)
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.records import DeadLetter
 from modewatch.schemas.settings import Settings
@@ -63,7 +70,9 @@ class SampleReader:
         self._partitions: dict[int, _Partition] = {}
         self._undecoded: deque[Message] = deque()
         self._retry_at: float | None = None  # while the registry is down
-        self._heard_at = self._listed_at = -math.inf
+        self._clock = ListeningClock()
+        self._heard_at = -math.inf  # on that clock, as are the partitions' times
+        self._listed_at = -math.inf
         for number in offsets:
             self._assign(number)
 
@@ -100,7 +109,7 @@ class SampleReader:
     def fetch(self, timeout_s: float) -> None:
         """Queue what the broker has. While the registry is down, the records in hand wait."""
         now = time.monotonic()
-        quiet = now - self._heard_at > QUIET_S
+        quiet = self._clock.now - self._heard_at > QUIET_S
         if now - self._listed_at > (_LIST_WHEN_QUIET_S if quiet else _LIST_EVERY_S):
             self._list_partitions()
             self._listed_at = time.monotonic()
@@ -109,7 +118,7 @@ class SampleReader:
         elif now < self._retry_at:
             time.sleep(timeout_s)
             return
-        now = time.monotonic()
+        now = self._clock.note_fetch()
         try:
             self._queue(now)
             self._retry_at = None
@@ -127,7 +136,7 @@ class SampleReader:
     def slices(self) -> Iterator[tuple[list[Entry], bool]]:
         """Queued records, by slices of event time, and whether all partitions are that far."""
         partitions, starved = self._partitions.values(), self._is_starved()
-        while not starved and (entries := next_slice(partitions, time.monotonic(), self._live)):
+        while not starved and (entries := next_slice(partitions, self._clock.now, self._live)):
             for partition in partitions:
                 if (last := partition.last) is not None:
                     self._offsets[partition.number] = (last.offset() or 0) + 1

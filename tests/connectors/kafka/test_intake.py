@@ -14,6 +14,7 @@ from modewatch.connectors.assembler import Closed
 from modewatch.connectors.kafka.client import ensure_topics, topic_names
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.intake import Intake, IntakeState
+from modewatch.connectors.kafka.merge import QUIET_S
 from modewatch.connectors.kafka.outlet import Outlet
 from modewatch.estimation.simulation import Scenario, simulate
 from modewatch.schemas.packing import pack, unpack
@@ -87,6 +88,33 @@ def test_a_backlog_is_merged_and_a_restart_neither_loses_nor_repeats(mock_kafka,
     beat = rig.of(Heartbeat)[-1]
     assert (beat.frames, beat.late_frames, beat.repeated_frames) == (5400, 0, 0)
     assert beat.backlog_records == 0 and not caplog.text
+
+
+def test_time_spent_on_a_window_is_not_taken_for_a_partitions_silence(mock_kafka, rig_on):
+    rig = rig_on(mock_kafka)
+    ensure_topics(rig.live.settings.kafka, [rig.topic], 4)
+    encode = Codec(rig.live.settings.kafka).encode_frames
+
+    def send(partition, blocks):
+        with Producer({"bootstrap.servers": mock_kafka.bootstrap}) as writer:
+            for frames in records_of(blocks):
+                value = encode(rig.topic, frames)
+                writer.produce(rig.topic, value, frames.source.pmu, partition=partition)
+
+    for partition in range(3):
+        send(partition, during(BLOCKS[partition:5:3], 0, 30))
+    send(3, during(BLOCKS[5:], 0, 10))
+    rig.start()
+    deadline = time.monotonic() + DEADLINE_S
+    while len(rig.of(Closed)) < 28:
+        assert time.monotonic() < deadline
+        for item in rig.intake.poll(1.5):  # long enough for one fetch to take all there is
+            rig.items.append(item)
+            if isinstance(item, Closed) and item.feed.start == 0:
+                send(3, during(BLOCKS[5:], 10, 30))
+                time.sleep(QUIET_S)
+    assert rig.whole_windows() == list(range(28))
+    assert rig.intake.state.assembly.late_frames == 0
 
 
 def test_a_silent_feed_closes_what_is_open_and_one_window_more(mock_kafka, rig_on):
