@@ -18,10 +18,10 @@ from functools import partial
 import numpy as np
 from verdicts import judge
 
-from modewatch.estimation import conditioning
-from modewatch.estimation.ambient.decimation import decimate
-from modewatch.estimation.ambient.meter import step_meter
-from modewatch.estimation.layout import Member, lay_out
+from modewatch.estimation.network.meter import step_meter
+from modewatch.estimation.node.decimation import decimate
+from modewatch.estimation.node.layout import Member, lay_out
+from modewatch.estimation.numerics import conditioning
 from modewatch.estimation.simulation import AmbientMode, Event, Scenario, simulate
 from modewatch.schemas.estimates import NetworkView
 from modewatch.schemas.settings import Settings

@@ -13,7 +13,7 @@ from nfoursid.nfoursid import NFourSID
 from nfoursid.utils import Decomposition, Utils
 from pyoma2.functions import ssi
 
-from modewatch.estimation.ambient.decimation import DT
+from modewatch.estimation.node.decimation import DT
 
 ORDERS = (4, 6, 8, 12, 16, 24)
 

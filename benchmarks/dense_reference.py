@@ -4,7 +4,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 from scipy.linalg import block_diag
 
-from modewatch.estimation.ekf import Filter
+from modewatch.estimation.numerics.ekf import Filter
 
 
 class DenseFilter(ExtendedKalmanFilter):

@@ -12,7 +12,7 @@ from dense_reference import DenseFilter, random_filter, ringdown
 from threadpoolctl import threadpool_limits
 from verdicts import judge
 
-from modewatch.estimation.ekf import advance
+from modewatch.estimation.numerics.ekf import advance
 
 RATE_HZ = 30
 FADING = 1.005

@@ -17,17 +17,18 @@ from confluent_kafka import Producer
 from threadpoolctl import threadpool_limits
 from verdicts import judge
 
-from modewatch.connectors.assembler import Closed
+from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.codec import Codec
-from modewatch.connectors.kafka.intake import Intake, IntakeState
-from modewatch.estimation.diffusion import diffuse
+from modewatch.connectors.kafka.intake import Intake
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.judgement import NetworkState, step_network
-from modewatch.estimation.network import merge_network
-from modewatch.estimation.node import NodeState, step_node
-from modewatch.estimation.records import node_record
+from modewatch.estimation.monitor.network_step import NetworkState, step_network
+from modewatch.estimation.monitor.records import make_node_record
+from modewatch.estimation.monitor.warm_up import warm_up
+from modewatch.estimation.network.diffusion import diffuse
+from modewatch.estimation.network.merge import merge_network
+from modewatch.estimation.node.step import NodeState, step_node
 from modewatch.estimation.simulation import Event, Scenario, simulate
-from modewatch.estimation.warm_up import warm_up
 from modewatch.pipelines.publish import in_time_order
 from modewatch.schemas.estimates import NetworkView, NodeEstimate
 from modewatch.schemas.packing import pack, unpack
@@ -92,7 +93,7 @@ def read_until(frames, intake, graph, codec, meter):
         if time.monotonic() > deadline:
             sys.exit("The mock broker dropped records: try fewer PMUs.")
         with meter.step("decode and assemble"):
-            closed = [item for item in intake.poll(0.02) if isinstance(item, Closed)]
+            closed = [item for item in intake.poll(0.02) if isinstance(item, ClosedWindow)]
         for window in closed:
             windows += 1
             with meter.step("send to neighbours"):
@@ -133,7 +134,7 @@ def measure_monitor(blocks, graph, settings, seconds):
                 heard = [unpack(packed, NodeEstimate) for packed in group]
                 view = diffuse(next(e for e in heard if e.node == node), heard, settings.tracking)
                 views.append(pack(view))
-                meter.bytes["node records"] += len(codec.encode("", node_record(view, graph)))
+                meter.bytes["node records"] += len(codec.encode("", make_node_record(view, graph)))
         meter.bytes["diffused estimates"] += sum(map(len, views))
 
         with meter.step("merge"):

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Literal
 
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
-from modewatch.schemas.section import Section
+from modewatch.schemas.settings.kafka import KafkaSettings
+from modewatch.schemas.settings.section import Section
 
 
 def read_secret(settings: Section, name: str, section: str = "kafka") -> str | None:

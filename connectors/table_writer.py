@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from modewatch.connectors.files import replacing
+from modewatch.connectors.files import open_replacement
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Block
 
@@ -29,7 +29,7 @@ def write_table(
     names = ["Time [s]"] + [f"{b.pmu} {c.name} [{c.unit}]" for b in blocks for c in b.channels]
     frames = range(min(b.first_frame for b in blocks), max(b.end_frame for b in blocks))
     rows_at_once = max(1, _VALUES_AT_ONCE // len(names))
-    with replacing(path) as file:
+    with open_replacement(path) as file:
         file.write(_header(names))
         for start in range(0, len(frames), rows_at_once):
             batch = frames[start : start + rows_at_once]

@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from pathlib import Path
 
-from modewatch.schemas.monitor_settings import AlarmSettings
+from modewatch.schemas.settings.monitor import AlarmSettings
 
 STATIC = Path(__file__).with_name("static")
 

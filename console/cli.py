@@ -28,18 +28,18 @@ def _before_any_command(
 
 
 def build_app() -> typer.Typer:
-    from modewatch.console.dashboard.command import dashboard
-    from modewatch.console.demo import demo
-    from modewatch.console.estimate import estimate
-    from modewatch.console.gateway import gateway
-    from modewatch.console.init import init
-    from modewatch.console.inspect import inspect
-    from modewatch.console.node import node
-    from modewatch.console.publish import publish
-    from modewatch.console.replay import replay
-    from modewatch.console.run import run
-    from modewatch.console.simulate import simulate
-    from modewatch.console.tail import tail
+    from modewatch.console.commands.dashboard import dashboard
+    from modewatch.console.commands.demo import demo
+    from modewatch.console.commands.estimate import estimate
+    from modewatch.console.commands.gateway import gateway
+    from modewatch.console.commands.init import init
+    from modewatch.console.commands.inspect import inspect
+    from modewatch.console.commands.node import node
+    from modewatch.console.commands.publish import publish
+    from modewatch.console.commands.replay import replay
+    from modewatch.console.commands.run import run
+    from modewatch.console.commands.simulate import simulate
+    from modewatch.console.commands.tail import tail
 
     app = typer.Typer(
         no_args_is_help=True,

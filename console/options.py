@@ -13,7 +13,7 @@ from modewatch.schemas.settings import Settings, load_settings
 Paths = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Files, or a folder, of one recording.")
 ]
-Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML settings file.")]
+ConfigFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML settings file.")]
 Rate = Annotated[
     float | None, typer.Option(metavar="N", help="Rebuild the clock at N frames a second.")
 ]
@@ -38,7 +38,7 @@ Overrides = Annotated[
 ]
 
 
-def settings_from(
+def resolve_settings(
     config: Path | None,
     overrides: list[str] | None = None,
     *,

@@ -9,9 +9,9 @@ from typing import Any
 
 from rich.progress import Progress
 
-from modewatch.connectors.files import replacing
+from modewatch.connectors.files import open_replacement
 from modewatch.connectors.table_writer import write_table
-from modewatch.console.terminal import terminal
+from modewatch.console.printing.terminal import terminal
 from modewatch.estimation.simulation import Scenario, TrueMode, simulate
 
 _TRUTH_VERSION = 1
@@ -32,7 +32,7 @@ def write_synthetic(
     console = terminal(stderr=True)
     progress = Progress(console=console, transient=True, disable=not console.is_terminal)
     # The truth is put in place last, and only if its recording was.
-    with progress, replacing(truth_path) as file:
+    with progress, open_replacement(truth_path) as file:
         file.write(json.dumps(document, indent=2).encode() + b"\n")
         task = progress.add_task("Simulating", total=scenario.frames)
         write_table(simulate(scenario), out, lambda rows: progress.advance(task, rows))

@@ -32,35 +32,35 @@ def _utc(time_s: float, with_day: bool) -> str:
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d " * with_day + "%H:%M:%S UTC")
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     if seconds < 300:
-        return f"{figure(seconds)} s"
+        return f"{format_number(seconds)} s"
     minutes, rest_s = divmod(round(seconds), 60)
     parts = [(minutes // 60, "h"), (minutes % 60, "min"), (rest_s, "s")]
     return " ".join(f"{count} {unit}" for count, unit in parts if count)
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def figure(value: float, digits: int = 3) -> str:
+def format_number(value: float, digits: int = 3) -> str:
     """That many significant digits, never with an exponent."""
     return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
-def percent(value_pct: float) -> str:
+def format_percent(value_pct: float) -> str:
     return f"{round(value_pct, 1) + 0.0:.1f}%"  # adding zero turns -0.0 into 0.0
 
 
-def uncertain_percent(value_pct: float, std_pct: float) -> str:
-    return f"{percent(value_pct)[:-1]} ± {max(std_pct, 0.1):.1f}%"
+def format_uncertain_percent(value_pct: float, std_pct: float) -> str:
+    return f"{format_percent(value_pct)[:-1]} ± {max(std_pct, 0.1):.1f}%"
 
 
-def amount(value: float, unit: str) -> str:
+def format_amount(value: float, unit: str) -> str:
     if unit == "Hz" and abs(value) < 1:
-        return f"{figure(value * 1e3)} mHz"
-    return f"{figure(value)} {unit}".strip()
+        return f"{format_number(value * 1e3)} mHz"
+    return f"{format_number(value)} {unit}".strip()
 
 
 def is_dated(time_s: float) -> bool:
@@ -68,7 +68,7 @@ def is_dated(time_s: float) -> bool:
     return 10**8 < time_s < 10**10
 
 
-def moment(time_s: float) -> str:
+def format_moment(time_s: float) -> str:
     """A live record's time, with its day unless that is today."""
     if not is_dated(time_s):
         return f"{time_s:.0f} s"

@@ -8,20 +8,15 @@ from fnmatch import fnmatchcase
 from itertools import pairwise
 
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.monitor_settings import GraphSettings
 from modewatch.schemas.samples import Block
+from modewatch.schemas.settings.monitor import GraphSettings
+from modewatch.schemas.substations import substation_of
 
 # A fleet is concentrated towards this many nodes, but to no more than so many substations each:
 # a node follows only a few modes, and a larger one would lose local modes to each other.
 _NODES_WANTED = 40
 _MOST_SUBSTATIONS = 8
 _SOLE_NETWORK = "grid"
-
-_BUS = re.compile(r"\d+[| ](?P<station>\D.*?)\s+[\d.]+")  # 4009|BIG EDDY 230.
-_TERMINAL = re.compile(  # Sub:2:Ln:3, ALPHA_L1, Alpha line 2
-    r"(?P<station>.+?)[:_/. -]+(?:ln|line|l|gen|g|unit|bus|tr|xfmr|t|bay|feeder)[:_ -]*\w*\d.*",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -42,7 +37,7 @@ class Graph:
         """The node, then its neighbours."""
         return (node, *self.neighbours.get(node, ()))
 
-    def confidants(self, node: str) -> tuple[str, ...]:
+    def diffusion_neighbourhood(self, node: str) -> tuple[str, ...]:
         """The nodes with which it exchanges pre-estimates, itself first."""
         return self.neighbourhood(node) if self.diffusing else (node,)
 
@@ -117,12 +112,6 @@ def divide(pmus: Iterable[str], sites: int) -> list[list[str]]:
     groups = groups if len(groups) >= sites else [[pmu] for pmu in fleet]
     cuts = [round(k * len(groups) / sites) for k in range(sites + 1)]
     return [[pmu for group in groups[a:b] for pmu in group] for a, b in pairwise(cuts)]
-
-
-def substation_of(pmu: str) -> str:
-    """The substation that a terminal's name implies, or the name itself."""
-    match = _BUS.fullmatch(pmu) or _TERMINAL.fullmatch(pmu)
-    return match["station"] if match else pmu
 
 
 def _natural(name: str) -> tuple[list[str], str]:

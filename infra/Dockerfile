@@ -22,7 +22,7 @@ ENV NUMBA_CPU_NAME=generic \
 WORKDIR /home/modewatch
 ARG RUN_AS=10001
 USER ${RUN_AS}
-RUN python -c "from modewatch.estimation.warm_up import warm_up; warm_up()"
+RUN python -c "from modewatch.estimation.monitor.warm_up import warm_up; warm_up()"
 
 FROM base AS launcher
 COPY --from=google /opt/google/dataflow/python_template_launcher /opt/google/dataflow/

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from modewatch.connectors.kafka.errors import ServiceError
-from modewatch.schemas.dataflow_settings import DataflowSettings
 from modewatch.schemas.errors import InputError
+from modewatch.schemas.settings.dataflow import DataflowSettings
 
 DEFAULTS = {
     # The source cannot be split and reports no backlog, so autoscaling has nothing to go by.
@@ -49,7 +49,7 @@ def options_of(settings: DataflowSettings) -> dict[str, str]:
     return {option: value for option, value in values.items() if value}
 
 
-def checked(given: Mapping[str, str]) -> dict[str, str]:
+def check_dataflow_settings(given: Mapping[str, str]) -> dict[str, str]:
     """The options in Beam's spelling. Asks nothing of Google."""
     options = dict(given)
     if "job_endpoint" in options:

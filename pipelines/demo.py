@@ -13,8 +13,8 @@ import numpy as np
 from confluent_kafka import Producer
 from msgspec import Struct, structs
 
+from modewatch.estimation.monitor.warm_up import warm_up
 from modewatch.estimation.simulation import TYPICAL_AMBIENT, Event, Scenario, simulate
-from modewatch.estimation.warm_up import warm_up
 from modewatch.pipelines.publish import Pace, publish
 from modewatch.pipelines.site import choose_site, run_site
 from modewatch.schemas.samples import Block

@@ -16,8 +16,8 @@ from modewatch.connectors.c37118.forwarder import Forwarder
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.kafka.client import check_broker, ensure_topics
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.gateway_settings import parse_address
 from modewatch.schemas.settings import Settings
+from modewatch.schemas.settings.gateway import parse_address
 
 _PUMP_S = 0.01
 _SPARE_FILES = 200
@@ -57,7 +57,8 @@ def run_gateway(
             forwarder.pump()
             if time.monotonic() - reported_at >= settings.gateway.report_s:
                 reported_at = time.monotonic()
-                say(f"{summary(counters)}; {counters.buffered_records:,} records await Kafka")
+                waiting = f"{counters.buffered_records:,} records await Kafka"
+                say(f"{summarise_counters(counters)}; {waiting}")
         for task in ended:
             task.result()
 
@@ -70,7 +71,7 @@ def run_gateway(
         forwarder.close()
 
 
-def summary(counters: Counters) -> str:
+def summarise_counters(counters: Counters) -> str:
     devices = counters.devices.values()
 
     def total(name: str) -> str:

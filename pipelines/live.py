@@ -11,9 +11,9 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from modewatch.connectors.kafka.saved import Resumption
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.judgement import Findings
-from modewatch.estimation.records import node_record
-from modewatch.estimation.warm_up import warm_up
+from modewatch.estimation.monitor.network_step import WindowRecords
+from modewatch.estimation.monitor.records import make_node_record
+from modewatch.estimation.monitor.warm_up import warm_up
 from modewatch.pipelines.runners import Runner
 from modewatch.schemas.settings import Settings
 from modewatch.transforms import MonitorOscillations
@@ -51,8 +51,8 @@ def build_live(
 
     outputs = {
         "Intake": source[RECORDS],
-        "Nodes": monitored["node_estimates"] | "NodeRecords" >> beam.Map(node_record, graph),
-        "Findings": monitored["findings"] | "Records" >> beam.FlatMap(Findings.records),
+        "Nodes": monitored["node_estimates"] | "NodeRecords" >> beam.Map(make_node_record, graph),
+        "Findings": monitored["findings"] | "Records" >> beam.FlatMap(WindowRecords.records),
         "NodeState": monitored["node_snapshots"],
         "NetworkState": monitored["network_snapshots"],
     }

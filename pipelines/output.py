@@ -6,7 +6,7 @@ from typing import BinaryIO
 import msgspec
 from msgspec.structs import replace
 
-from modewatch.estimation.judgement import Findings
+from modewatch.estimation.monitor.network_step import WindowRecords
 from modewatch.pipelines.replay import Results
 from modewatch.schemas.records import ModeRecord
 
@@ -15,7 +15,7 @@ _SHAPE_ENTRIES_KEPT = 400_000
 
 
 def write_records(
-    windows: Iterable[Findings], count: int, modes: BinaryIO, alarms: BinaryIO, bands: BinaryIO
+    windows: Iterable[WindowRecords], count: int, modes: BinaryIO, alarms: BinaryIO, bands: BinaryIO
 ) -> Results:
     """Write all records of about `count` windows, and return them with their shapes thinned.
 

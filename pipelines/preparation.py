@@ -3,8 +3,8 @@
 import time
 from collections.abc import Callable
 
+from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.client import DEAD_LETTER_CONFIG, check_broker, ensure_topics
-from modewatch.connectors.kafka.intake import IntakeState
 from modewatch.connectors.kafka.offsets import samples_from, samples_since
 from modewatch.schemas.settings import Settings
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from modewatch.connectors.kafka.client import check_broker, ensure_topics
 from modewatch.connectors.kafka.publisher import Publisher
+from modewatch.schemas.avro.sample_codec import SampleEncoder
+from modewatch.schemas.avro.sample_record import MAX_RECORD_S, check_source, most_frames
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.sample_codec import SampleEncoder
-from modewatch.schemas.sample_record import MAX_RECORD_S, check_source, most_frames
-from modewatch.schemas.samples import Block, Frames, Source
+from modewatch.schemas.samples import Block, Frames, PmuConfiguration
 from modewatch.schemas.settings import Settings
 
 _CHUNK_FRAMES = 8  # cut from the arrays at a time: few, so that a large fleet's pace stays even
@@ -97,7 +97,7 @@ def _one_rate(
 ) -> Iterator[tuple[float, list[Frames]]]:
     rate_hz = blocks[0].rate_hz
     shift = round(shift_s * rate_hz)
-    sources = [Source(block.pmu, block.rate_hz, block.channels) for block in blocks]
+    sources = [PmuConfiguration(block.pmu, block.rate_hz, block.channels) for block in blocks]
     first, end = min(b.first_frame for b in blocks), max(b.end_frame for b in blocks)
     step = batch * math.ceil(_CHUNK_FRAMES / batch)
     # Batches start at multiples of their length, so that one of a second is a window.
@@ -129,7 +129,7 @@ def _check(blocks: Sequence[Block], batch: int) -> None:
     """Refuse before anything is sent, by encoding each PMU's largest record."""
     encoder, longest_header = SampleEncoder(), bytes(10)
     for block in blocks:
-        source = Source(block.pmu, block.rate_hz, block.channels)
+        source = PmuConfiguration(block.pmu, block.rate_hz, block.channels)
         check_source(source)
         if batch > most_frames(block.rate_hz):
             raise InputError(f"--batch {batch}: a record holds at most {MAX_RECORD_S} s of frames")

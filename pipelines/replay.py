@@ -22,7 +22,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_ha
 
 from modewatch.connectors.recording import Recording
 from modewatch.estimation.graph import Graph, build_graph
-from modewatch.estimation.judgement import Findings
+from modewatch.estimation.monitor.network_step import WindowRecords
 from modewatch.schemas.checkpoint import Checkpoint, Snapshot
 from modewatch.schemas.packing import pack, unpack
 from modewatch.schemas.records import AlarmRecord, BandRecord, ModeRecord, NetworkStatus
@@ -60,7 +60,7 @@ def replay(recording: Recording, settings: Settings | None = None) -> Results:
 
 def replay_windows(
     recording: Recording, settings: Settings, segment_s: int | None = None
-) -> Iterator[Findings]:
+) -> Iterator[WindowRecords]:
     """The same, window by window, for a recording whose records would not fit in memory."""
     graph = build_graph((block.pmu for block in recording.blocks), settings.graph)
     windows = recording.windows
@@ -84,7 +84,7 @@ def _segment_s(recording: Recording, graph: Graph) -> int:
     return int(min(max(fitting, _SHORTEST_SEGMENT_S), _LONGEST_SEGMENT_S))
 
 
-def _run(feed: Feed, monitor: MonitorOscillations) -> tuple[list[Findings], list[Snapshot]]:
+def _run(feed: Feed, monitor: MonitorOscillations) -> tuple[list[WindowRecords], list[Snapshot]]:
     """Data goes in and out through files: Beam would pickle it into the job's graph otherwise."""
     with tempfile.TemporaryDirectory(prefix="modewatch-") as scratch:
         source, findings, snapshots = (Path(scratch, name) for name in ("in", "out", "state"))
@@ -100,7 +100,7 @@ def _run(feed: Feed, monitor: MonitorOscillations) -> tuple[list[Findings], list
             monitored["findings"] | "KeepFindings" >> beam.ParDo(_KeepFn(findings))
             for name in ("node_snapshots", "network_snapshots"):
                 monitored[name] | name >> beam.ParDo(_KeepFn(snapshots))
-        return _kept(findings, list[Findings]), _kept(snapshots, list[Snapshot])
+        return _kept(findings, list[WindowRecords]), _kept(snapshots, list[Snapshot])
 
 
 def _read_feed(_: bytes, path: Path) -> Feed:

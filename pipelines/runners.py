@@ -86,7 +86,7 @@ def choose_runner(name: str, options: Options) -> Runner:
     return _RUNNERS[name.lower()](options)
 
 
-def settled(defaults: Options, given: Options, required: Required) -> Options:
+def settle_options(defaults: Options, given: Options, required: Required) -> Options:
     for name, (value, harm) in required.items():
         if given.get(name, value).lower() != value.lower():
             raise InputError(f"the option {name} must be {value}, or {harm}")
@@ -99,7 +99,7 @@ def _submitted_by(runner: str) -> Required:
 
 def _prism(given: Options) -> Runner:
     defaults = {**_PORTABLE, "job_endpoint": "localhost:8073"}
-    options = settled(defaults, given, _submitted_by("PortableRunner"))
+    options = settle_options(defaults, given, _submitted_by("PortableRunner"))
     # When Prism splits a slow bundle, the first part writes back its stale copy of the other
     # part's state, and a node silently loses a window.
     experiments = [options.get("experiments"), "prism_disable_sdf_split"]
@@ -116,7 +116,7 @@ def _flink(given: Options) -> Runner:
     if given.get("environment_type", "LOOPBACK") == "LOOPBACK":
         defaults["number_of_execution_retries"] = "10"  # its workers may be gone for good
     required = {**_submitted_by("FlinkRunner" if direct else "PortableRunner"), **_FLINK_REQUIRED}
-    options = settled(defaults, given, required)
+    options = settle_options(defaults, given, required)
     if not options["checkpointing_interval"].isdigit() or not int(
         options["checkpointing_interval"]
     ):
@@ -132,7 +132,7 @@ def _flink(given: Options) -> Runner:
 
 def _dataflow(given: Options) -> Runner:
     required = {**_submitted_by("DataflowRunner"), **dataflow.REQUIRED}
-    options = dataflow.checked(settled(dataflow.DEFAULTS, given, required))
+    options = dataflow.check_dataflow_settings(settle_options(dataflow.DEFAULTS, given, required))
     # Each call ends in a commit to the service, so it waits for a window rather than return empty.
     runner = Runner("dataflow", Cadence(wait_s=0.5, defer_s=0.0), "keyed", options)
     dataflow.validate(runner.flags)

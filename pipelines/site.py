@@ -10,16 +10,16 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from modewatch.connectors.assembler import Closed
+from modewatch.connectors.intake.assembler import ClosedWindow
 from modewatch.connectors.kafka.client import cluster_id
 from modewatch.connectors.kafka.intake import Intake
 from modewatch.connectors.kafka.links import Links
 from modewatch.connectors.kafka.outlet import Outlet
 from modewatch.connectors.kafka.saved import published_since
 from modewatch.estimation.graph import build_graph, site_graph
-from modewatch.estimation.records import node_record
-from modewatch.estimation.site import Conclusion, Observation, Site, SiteState
-from modewatch.estimation.warm_up import warm_up
+from modewatch.estimation.monitor.records import make_node_record
+from modewatch.estimation.monitor.warm_up import warm_up
+from modewatch.estimation.site.step import Conclusion, Observation, SiteMonitor, SiteState
 from modewatch.pipelines.preparation import fresh_intake, prepare
 from modewatch.pipelines.site_store import SavedSite, SiteStore
 from modewatch.schemas.errors import InputError
@@ -32,7 +32,7 @@ _log = logging.getLogger(__name__)
 _POLL_S = 0.02
 
 
-def choose_site(settings: Settings, name: str | None) -> Site:
+def choose_site(settings: Settings, name: str | None) -> SiteMonitor:
     """The only site, or one with no name, monitors the whole fleet."""
     names = [site.name for site in settings.sites]
     if name and names and name not in names:
@@ -40,7 +40,7 @@ def choose_site(settings: Settings, name: str | None) -> Site:
     if not name or len(names) <= 1:
         listed = [pmu for site in settings.sites for pmu in site.pmus]
         name = name or (names[0] if len(names) == 1 else "all")
-        return Site(name, build_graph(listed, settings.graph), settings, linked=False)
+        return SiteMonitor(name, build_graph(listed, settings.graph), settings, linked=False)
     if not (pmus := settings.sites[names.index(name)].pmus):
         raise InputError(f"sites: {name} has no pmus")
     for other in {end for link in settings.links if name in link.between for end in link.between}:
@@ -51,11 +51,11 @@ def choose_site(settings: Settings, name: str | None) -> Site:
                 f"sites: {other} has another broker, which would be sent the login of [kafka];"
                 " give it kafka.username and a password of its own"
             )
-    return Site(name, site_graph(name, pmus, settings.graph), settings, linked=True)
+    return SiteMonitor(name, site_graph(name, pmus, settings.graph), settings, linked=True)
 
 
 def run_site(
-    site: Site,
+    site: SiteMonitor,
     folder: Path,
     fresh: bool = False,
     stopping: Callable[[], bool] = lambda: False,
@@ -81,7 +81,7 @@ def run_site(
 class _Process:
     def __init__(
         self,
-        site: Site,
+        site: SiteMonitor,
         folder: Path,
         fresh: bool,
         witness: Callable[[Struct], None],
@@ -112,7 +112,7 @@ class _Process:
 
     def poll(self) -> None:
         for item in self._intake.poll(_POLL_S):
-            if isinstance(item, Closed):
+            if isinstance(item, ClosedWindow):
                 self._step(item)
             else:
                 self._publish([item])
@@ -122,7 +122,7 @@ class _Process:
         self._outlet.flush()
         self._store.save(SavedSite(self._intake.state, self._state, list(outbox), time.time()))
 
-    def _step(self, closed: Closed) -> None:
+    def _step(self, closed: ClosedWindow) -> None:
         feed, site = closed.feed, self._site
         self._state, seen = site.observe(self._state, feed)
         conclusion, links = self._conclude(feed, seen)
@@ -135,7 +135,7 @@ class _Process:
             self.save(alarms)
             self._store.settle()
         self._publish([*links, *records])
-        self._publish([*closed.statuses, *(node_record(n, site.graph) for n in seen.nodes)])
+        self._publish([*closed.statuses, *(make_node_record(n, site.graph) for n in seen.nodes)])
         if feed.stop % site.settings.live.save_every_s == 0:
             self.save()
             self._published = frozenset()  # the last run cannot have gone beyond this window

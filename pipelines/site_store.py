@@ -7,9 +7,9 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from modewatch.connectors.files import replacing
-from modewatch.connectors.kafka.intake import IntakeState
-from modewatch.estimation.site import SiteState
+from modewatch.connectors.files import open_replacement
+from modewatch.connectors.intake.state import IntakeState
+from modewatch.estimation.site.step import SiteState
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import UnreadableError, pack, unpack
 from modewatch.schemas.records import AlarmRecord
@@ -54,7 +54,7 @@ class SiteStore:
             self._writing.result()
 
     def _write(self, data: bytes) -> None:
-        with replacing(self.path) as file:
+        with open_replacement(self.path) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

@@ -22,7 +22,7 @@ class Snapshot(Struct, frozen=True, array_like=True):
         return f"{self.step}/{self.key}"
 
 
-class Start(Protocol):
+class ResumePoint(Protocol):
     """Where a run starts: at `window`, with the state that each key had then, if any."""
 
     @property

@@ -66,7 +66,7 @@ class NodeEstimate(Struct, frozen=True, array_like=True):
     levels: np.ndarray = np.empty(0)  # [own signal, band], in the windows that publish them
 
 
-class Flow(NamedTuple):
+class EnergyFlow(NamedTuple):
     """A mode's dissipating energy flow on one line, in MW·rad/s."""
 
     pmu: str
@@ -84,8 +84,8 @@ class NetworkMode(Struct, frozen=True, array_like=True):
     mode_id: str = ""
     name: str | None = None
     origin: str | None = None  # among sites, the one at which it is strongest
-    borne_out: bool = True  # false if it rests on the word of one other site
-    flows: tuple[Flow, ...] = ()
+    corroborated: bool = True  # false if it rests on the word of one other site
+    flows: tuple[EnergyFlow, ...] = ()
     ambient_pct: float | None = None  # the damping that the meter last found at its frequency
 
     @property

@@ -8,7 +8,7 @@ Watch = Literal["blind", "settling", "watching"]
 LinkState = Literal["good", "late", "silent", "refused", "disagrees"]
 
 
-class Sighting(Struct, frozen=True):
+class PeerEstimate(Struct, frozen=True):
     """A mode as one site's own data shows it."""
 
     frequency_hz: float
@@ -21,13 +21,13 @@ class Sighting(Struct, frozen=True):
     unit: str
 
 
-class Testimony(Struct, frozen=True):
+class PeerReport(Struct, frozen=True):
     """All that one site, its origin, saw in one window. It is passed on unmixed."""
 
     origin: str
     age_s: int
     watch: Watch
-    modes: tuple[Sighting, ...]
+    modes: tuple[PeerEstimate, ...]
 
 
 class SiteReport(Struct, frozen=True, kw_only=True):
@@ -36,7 +36,7 @@ class SiteReport(Struct, frozen=True, kw_only=True):
     version: int = 1
     time: float
     site: str
-    testimonies: tuple[Testimony, ...]
+    testimonies: tuple[PeerReport, ...]
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):

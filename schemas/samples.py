@@ -85,7 +85,7 @@ class Block(Struct, frozen=True, array_like=True):
         return Block(self.pmu, self.rate_hz, first, self.channels, values)
 
 
-class Source(Struct, frozen=True, array_like=True, cache_hash=True):
+class PmuConfiguration(Struct, frozen=True, array_like=True, cache_hash=True):
     """What a PMU sends."""
 
     pmu: str
@@ -96,7 +96,7 @@ class Source(Struct, frozen=True, array_like=True, cache_hash=True):
 class Frames(Struct, frozen=True, gc=False):
     """The content of one sample record, cheap to make at a record for each frame."""
 
-    source: Source
+    source: PmuConfiguration
     first_frame: int
     count: int
     data: bytes  # little-endian float64 [frame, channel]

@@ -15,7 +15,7 @@ from modewatch.connectors.kafka.outlet import Outlet
 from modewatch.estimation.graph import build_graph
 from modewatch.pipelines.preparation import prepare
 from modewatch.schemas import records
-from modewatch.schemas.monitor_settings import GraphSettings
+from modewatch.schemas.settings.monitor import GraphSettings
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from modewatch.estimation.diffusion import diffuse
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.judgement import step_network
-from modewatch.estimation.network import merge_network
-from modewatch.estimation.node import step_node
+from modewatch.estimation.monitor.network_step import step_network
+from modewatch.estimation.network.diffusion import diffuse
+from modewatch.estimation.network.merge import merge_network
+from modewatch.estimation.node.step import step_node
 from modewatch.estimation.simulation import Scenario, simulate
 from modewatch.schemas.settings import Settings
 
@@ -42,7 +42,7 @@ def monitor(data, settings=None):
     for window in windows:
         networks = {}
         for node, estimates in by_window[window].items():
-            around = graph.confidants(node)
+            around = graph.diffusion_neighbourhood(node)
             heard = [estimate for other in around for estimate in by_window[window].get(other, ())]
             diffused = [diffuse(own, heard, settings.tracking) for own in estimates]
             networks.setdefault(graph.network_of(node), []).extend(diffused)

@@ -23,11 +23,11 @@ from modewatch.connectors.kafka.client import ensure_topics, new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.offsets import extents, read_range
 from modewatch.connectors.kafka.publisher import Publisher
-from modewatch.console.settings_text import settings_text
+from modewatch.console.printing.settings_text import settings_text
 from modewatch.pipelines.publish import Pace, in_time_order, publish
-from modewatch.schemas.kafka_settings import TopicSettings
 from modewatch.schemas.records import Heartbeat, NetworkStatus
 from modewatch.schemas.settings import load_settings
+from modewatch.schemas.settings.kafka import TopicSettings
 
 MODEWATCH = [sys.executable, "-c", "from modewatch.console.cli import main; main()"]
 DEADLINE_S = 180  # only a failure takes this long

@@ -2,8 +2,8 @@
 
 from live import Live, during
 
-from modewatch.console.init import in_ring
-from modewatch.console.settings_text import settings_text
+from modewatch.console.commands.init import arrange_in_ring
+from modewatch.console.printing.settings_text import settings_text
 from modewatch.schemas.reports import LinkStatus
 
 # Sites then keep in step at any speed. A missing neighbour costs the deadline once.
@@ -16,7 +16,7 @@ class LiveSites(Live):
     def __init__(self, bootstrap, folder, blocks, count, **sections):
         super().__init__(bootstrap, folder, blocks, **PATIENT | sections)
         self.blocks, self.running, self.away, self._sent_s = blocks, {}, {}, 0
-        self.settings = in_ring(self.settings, count)
+        self.settings = arrange_in_ring(self.settings, count)
         self.change()
 
     def __exit__(self, *failure):

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from direct import Run
 
-from modewatch.console.init import in_ring
-from modewatch.estimation.site import SiteState
-from modewatch.estimation.testimony import LEAST_STD
+from modewatch.console.commands.init import arrange_in_ring
+from modewatch.estimation.site.peer_reports import LEAST_STD
+from modewatch.estimation.site.step import SiteState
 from modewatch.pipelines.site import choose_site
 from modewatch.schemas import avro, reports
 from modewatch.schemas.samples import Feed
@@ -23,7 +23,7 @@ class SiteRun(Run):
 
 
 def ring_of(count, blocks, **sections):
-    return in_ring(Settings(graph={"pmus": [b.pmu for b in blocks]}, **sections), count)
+    return arrange_in_ring(Settings(graph={"pmus": [b.pmu for b in blocks]}, **sections), count)
 
 
 def feed_of(blocks, window):
@@ -69,7 +69,7 @@ def monitor_sites(blocks, settings, tamper=lambda report, receiver: report, forg
 def claim(hz, damping_pct):
     """A large mode, with the highest confidence that is believed."""
     sigma = math.tau * hz * damping_pct / 100
-    return reports.Sighting(hz, sigma, LEAST_STD, 1000.0, 60.0, "PMU-001", 0.5, "Hz")
+    return reports.PeerEstimate(hz, sigma, LEAST_STD, 1000.0, 60.0, "PMU-001", 0.5, "Hz")
 
 
 def story(alarms):

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from modewatch.connectors.assembler import Assembler
-from modewatch.connectors.kafka.intake import IntakeState
-from modewatch.estimation.judgement import NetworkState
-from modewatch.estimation.node import NodeState
+from modewatch.connectors.intake.assembler import Assembler
+from modewatch.connectors.intake.state import IntakeState
+from modewatch.estimation.monitor.network_step import NetworkState
+from modewatch.estimation.node.step import NodeState
 from modewatch.estimation.simulation import TYPICAL_AMBIENT, Event, Scenario, simulate
-from modewatch.estimation.site import SiteState
+from modewatch.estimation.site.step import SiteState
 from modewatch.pipelines.publish import in_time_order
 from modewatch.pipelines.site import choose_site
 from modewatch.pipelines.site_store import SavedSite

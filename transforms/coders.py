@@ -4,7 +4,7 @@ from typing import Any
 
 from apache_beam import coders
 
-from modewatch.estimation.judgement import Findings
+from modewatch.estimation.monitor.network_step import WindowRecords
 from modewatch.schemas.checkpoint import Snapshot
 from modewatch.schemas.estimates import NetworkView, NodeEstimate
 from modewatch.schemas.packing import pack, unpack
@@ -29,5 +29,5 @@ class PackedCoder(coders.Coder):
         return cls(typehint)
 
 
-for _kind in (Block, Feed, NodeEstimate, NetworkView, Findings, Snapshot):
+for _kind in (Block, Feed, NodeEstimate, NetworkView, WindowRecords, Snapshot):
     coders.registry.register_coder(_kind, PackedCoder)

@@ -6,8 +6,8 @@ from typing import Literal
 import apache_beam as beam
 from apache_beam.transforms.window import FixedWindows
 
-from modewatch.estimation.diffusion import diffuse
 from modewatch.estimation.graph import Graph
+from modewatch.estimation.network.diffusion import diffuse
 from modewatch.schemas.estimates import NodeEstimate
 from modewatch.schemas.settings import Settings
 
@@ -62,7 +62,7 @@ class Diffuse(beam.PTransform):
 
 
 def _address(estimate: NodeEstimate, graph: Graph) -> Iterable[tuple[str, NodeEstimate]]:
-    nodes = graph.confidants(estimate.node) if estimate.modes else (estimate.node,)
+    nodes = graph.diffusion_neighbourhood(estimate.node) if estimate.modes else (estimate.node,)
     return [(node, estimate) for node in nodes]
 
 
@@ -115,7 +115,7 @@ class _SideInputJoinFn(beam.DoFn):
         return [self._diffuse(own, by_node) for early, own in marked if early]
 
     def _diffuse(self, own: NodeEstimate, by_node: dict[str, list[NodeEstimate]]) -> NodeEstimate:
-        nodes = self._graph.confidants(own.node)
+        nodes = self._graph.diffusion_neighbourhood(own.node)
         heard = [estimate for node in nodes for estimate in by_node.get(node, ())]
         return diffuse(own, heard, self._settings.tracking)
 

@@ -7,8 +7,8 @@ import apache_beam as beam
 from apache_beam.transforms import userstate
 
 from modewatch.estimation.graph import Graph
-from modewatch.estimation.node import NodeState, step_node
-from modewatch.schemas.checkpoint import Start
+from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.schemas.checkpoint import ResumePoint
 from modewatch.schemas.estimates import NodeEstimate
 from modewatch.schemas.samples import Feed
 from modewatch.schemas.settings import Settings
@@ -40,7 +40,7 @@ class FilterNodeFn(OrderedFn[NodeState, Feed]):
         self,
         graph: Graph,
         settings: Settings,
-        start: Start | None,
+        start: ResumePoint | None,
         save_every_s: int | None,
         expiring: bool,
     ) -> None:

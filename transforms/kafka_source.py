@@ -18,8 +18,9 @@ from apache_beam.transforms.core import RestrictionProvider, WatermarkEstimatorP
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from modewatch.connectors.assembler import Closed
-from modewatch.connectors.kafka.intake import Intake, IntakeState
+from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.state import IntakeState
+from modewatch.connectors.kafka.intake import Intake
 from modewatch.estimation.graph import Graph
 from modewatch.schemas.checkpoint import Snapshot
 from modewatch.schemas.packing import pack, unpack
@@ -176,7 +177,7 @@ class ReadSamplesFn(beam.DoFn):
         while True:
             for item in intake.poll(0.02):
                 records: list[object] = [item]
-                if isinstance(item, Closed):
+                if isinstance(item, ClosedWindow):
                     now, windows = end_of(item.feed.start), windows + 1
                     outputs.append(TimestampedValue(item.feed, now))
                     records = [*item.statuses, *self._snapshot(intake.state, item.feed)]

@@ -5,7 +5,7 @@ from typing import Any
 import apache_beam as beam
 
 from modewatch.estimation.graph import Graph
-from modewatch.schemas.checkpoint import Snapshot, Start
+from modewatch.schemas.checkpoint import ResumePoint, Snapshot
 from modewatch.schemas.settings import Settings
 from modewatch.transforms.diffusion import Diffuse, Join
 from modewatch.transforms.exchange import send_to_neighbours
@@ -31,7 +31,7 @@ class MonitorOscillations(beam.PTransform):
         self,
         graph: Graph,
         settings: Settings,
-        start: Start | None = None,
+        start: ResumePoint | None = None,
         save_every_s: int | None = None,
         join: Join = "side-input",
         endless: bool = False,

@@ -8,9 +8,9 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.window import GlobalWindows
 
 from modewatch.estimation.graph import Graph
-from modewatch.estimation.judgement import Findings, NetworkState, step_network
-from modewatch.estimation.network import merge_network
-from modewatch.schemas.checkpoint import Start
+from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords, step_network
+from modewatch.estimation.network.merge import merge_network
+from modewatch.schemas.checkpoint import ResumePoint
 from modewatch.schemas.estimates import NetworkView, NodeEstimate
 from modewatch.schemas.settings import Settings
 from modewatch.transforms.coders import PackedCoder
@@ -56,7 +56,9 @@ class JudgeNetworkFn(OrderedFn[NetworkState, NetworkView]):
     name = "network"
     state_type = NetworkState
 
-    def __init__(self, settings: Settings, start: Start | None, save_every_s: int | None) -> None:
+    def __init__(
+        self, settings: Settings, start: ResumePoint | None, save_every_s: int | None
+    ) -> None:
         super().__init__(start, save_every_s)
         self._settings = settings
 
@@ -75,7 +77,7 @@ class JudgeNetworkFn(OrderedFn[NetworkState, NetworkView]):
         value: Any = _STATE[0],
         early: Any = _STATE[1],
         timer: Any = _STATE[2],
-    ) -> Iterator[Findings]:
+    ) -> Iterator[WindowRecords]:
         yield from self.take(*element, value, early, timer)
 
     @userstate.on_timer(_TIMER)
@@ -85,5 +87,5 @@ class JudgeNetworkFn(OrderedFn[NetworkState, NetworkView]):
         value: Any = _STATE[0],
         early: Any = _STATE[1],
         timer: Any = _STATE[2],
-    ) -> Iterator[Findings]:
+    ) -> Iterator[WindowRecords]:
         yield from self.take(key, None, value, early, timer)

@@ -20,7 +20,7 @@ from apache_beam.transforms.userstate import (
 from apache_beam.transforms.window import TimestampedValue
 from msgspec import Struct
 
-from modewatch.schemas.checkpoint import Checkpoint, Snapshot, Start, Step
+from modewatch.schemas.checkpoint import Checkpoint, ResumePoint, Snapshot, Step
 from modewatch.schemas.packing import pack, unpack
 from modewatch.transforms.windows import end_of
 
@@ -46,7 +46,7 @@ class OrderedFn(beam.DoFn, Generic[State, Item]):
     name: ClassVar[Step]
     state_type: ClassVar[type]
 
-    def __init__(self, start: Start | None, save_every_s: int | None) -> None:
+    def __init__(self, start: ResumePoint | None, save_every_s: int | None) -> None:
         self._start = start or Checkpoint(None)
         self._save_every_s = save_every_s
 

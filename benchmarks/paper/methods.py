@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from modewatch.estimation.span import Modes, cekf, dekf, dekf_r, estimate_span, random_start
-from modewatch.schemas.estimate_settings import EstimateSettings
+from modewatch.schemas.settings.estimate import EstimateSettings
 
 FILTERS = ("CEKF", "DEKF", "DEKF-R")
 METHODS = (*FILTERS, "Prony", "ADMM-Prony")

@@ -13,10 +13,10 @@ import numpy as np
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.names import Names
-from modewatch.connectors.c37118.stream import listing
-from modewatch.connectors.c37118.wire import Kind, Splitter, starts_with_frame
+from modewatch.connectors.c37118.stream import list_names
+from modewatch.connectors.c37118.wire import FrameType, Splitter, starts_with_frame
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.samples import Frames, Source
+from modewatch.schemas.samples import Frames, PmuConfiguration
 
 MAX_SAMPLE_BYTES = 4_000_000_000  # of decoded values
 _MAX_HELD_BYTES = 200_000_000  # of data frames before their configuration
@@ -70,7 +70,7 @@ class _Capture:
             self._note,
             _MAX_HELD_BYTES,
         )
-        self._tracks: dict[Source, _Track] = defaultdict(_Track)
+        self._tracks: dict[PmuConfiguration, _Track] = defaultdict(_Track)
         self._kinds: Counter[int] = Counter()
         self._sample_bytes = 0
 
@@ -85,10 +85,10 @@ class _Capture:
         self._keep(self._decoder.finish())
 
     def _read_packets(self, file: BinaryIO, ng: bool) -> None:
-        from modewatch.connectors.c37118.packets import Flow, Packets
+        from modewatch.connectors.c37118.packets import Conversation, Packets
 
         packets = Packets(file, ng)
-        flows: dict[Flow, tuple[Splitter, DeviceCounters, str]] = {}
+        flows: dict[Conversation, tuple[Splitter, DeviceCounters, str]] = {}
         for flow, data in packets:
             if flow not in flows:
                 own = DeviceCounters()
@@ -140,12 +140,12 @@ class _Capture:
                 self._note(f"{what}: {count:,}")
         maps = [chosen for stream in self._decoder.streams for chosen in stream.maps]
         if unused := list(dict.fromkeys(name for chosen in maps for name in chosen.left_out)):
-            self._note(f"the positive sequence is used, so left out {listing(unused)}")
+            self._note(f"the positive sequence is used, so left out {list_names(unused)}")
         times_s = [np.asarray(t.indexes) / source.rate_hz for source, t in self._tracks.items()]
         middle_s = np.quantile(np.concatenate(times_s), 0.5, method="higher")
         return [run for source in list(self._tracks) for run in self._cut(source, middle_s)]
 
-    def _cut(self, source: Source, middle_s: float) -> Iterator[Frames]:
+    def _cut(self, source: PmuConfiguration, middle_s: float) -> Iterator[Frames]:
         track = self._tracks.pop(source)
         indexes, rows = np.unique(track.indexes, return_index=True)
         if repeats := len(track.indexes) - len(rows):
@@ -165,13 +165,15 @@ class _Capture:
         kinds, more = self._kinds, "".join(f"; {note}" for note in list(self.notes)[:3])
         if not kinds:
             return f"it holds no C37.118 frames{more}"
-        if not kinds[Kind.DATA]:
+        if not kinds[FrameType.DATA]:
             return f"it holds C37.118 frames, but no data frames{more}"
-        if not kinds[Kind.CFG_2]:
-            others = [f"CFG-{n}" for n, k in ((1, Kind.CFG_1), (3, Kind.CFG_3)) if kinds[k]]
+        if not kinds[FrameType.CFG_2]:
+            others = [
+                f"CFG-{n}" for n, k in ((1, FrameType.CFG_1), (3, FrameType.CFG_3)) if kinds[k]
+            ]
             only = f" (only {' and '.join(others)})" if others else ""
             return (
-                f"it holds {kinds[Kind.DATA]:,} data frames but no CFG-2 frame{only}, without which"
-                f" they cannot be read; start the capture before the connection is made{more}"
+                f"it holds {kinds[FrameType.DATA]:,} data frames but no CFG-2 frame{only}, without"
+                f" which they cannot be read; start the capture before the connection is made{more}"
             )
-        return f"no CFG-2 frame fits its {kinds[Kind.DATA]:,} data frames{more}"
+        return f"no CFG-2 frame fits its {kinds[FrameType.DATA]:,} data frames{more}"

@@ -13,11 +13,11 @@ from modewatch.connectors.c37118.config import Config
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.names import Names
-from modewatch.connectors.c37118.stream import listing
+from modewatch.connectors.c37118.stream import list_names
 from modewatch.connectors.c37118.wire import Command, Splitter, command_frame
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.gateway_settings import Address, GatewaySettings
 from modewatch.schemas.samples import Frames
+from modewatch.schemas.settings.gateway import Address, GatewaySettings
 
 _TURN_BYTES = 1 << 17  # read from one device before the others have their turn
 _TURN_DATAGRAMS = 2000
@@ -213,7 +213,7 @@ class Client:
     def _name(self, config: Config, origin: str) -> list[str]:
         prefix = self.address.name and f"{self.address.name}/"
         names = self._names.of(config, str(self.address), origin, prefix, self._tell)
-        self._tell(f"{listing(names)} at {config.rate_hz:g} frames/s")
+        self._tell(f"{list_names(names)} at {config.rate_hz:g} frames/s")
         return names
 
     def _tell(self, text: str) -> None:

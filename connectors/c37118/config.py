@@ -4,7 +4,7 @@ import struct
 
 from msgspec import Struct
 
-from modewatch.connectors.c37118.wire import ENVELOPE_BYTES, HEAD, MAX_FRAME_BYTES, Kind, seal
+from modewatch.connectors.c37118.wire import ENVELOPE_BYTES, HEAD, MAX_FRAME_BYTES, FrameType, seal
 from modewatch.schemas.errors import InputError
 
 NAME_BYTES = 16
@@ -99,7 +99,7 @@ def _text(raw: bytes) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text).strip()
 
 
-def encode_config(config: Config, soc: int = 0, kind: Kind = Kind.CFG_2) -> bytes:
+def encode_config(config: Config, soc: int = 0, kind: FrameType = FrameType.CFG_2) -> bytes:
     body = b"".join(
         [
             struct.pack(">IH", config.time_base, len(config.stations)),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from math import atan2, cos, hypot, isfinite, nan, remainder, sin, tau
 
 from modewatch.connectors.c37118.config import Config, Station
-from modewatch.connectors.c37118.wire import Kind, seal
+from modewatch.connectors.c37118.wire import FrameType, seal
 
 # STAT
 DATA_ERROR = 0xC000  # a device error, test mode or absent data
@@ -97,4 +97,4 @@ def data_frame(config: Config, index: int, blocks: bytes, time_quality: int = 0)
     """The frame at `index` / rate seconds, at a rate of one a second or more."""
     soc, part = divmod(index, config.data_rate)
     fraction = round(part * config.time_base / config.data_rate)
-    return seal(Kind.DATA, config.idcode, soc, time_quality << 24 | fraction, blocks)
+    return seal(FrameType.DATA, config.idcode, soc, time_quality << 24 | fraction, blocks)

@@ -8,7 +8,7 @@ from modewatch.connectors.c37118.config import Config, decode_config
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.data import CONFIG_CHANGING, DATA_ERROR
 from modewatch.connectors.c37118.stream import Stream
-from modewatch.connectors.c37118.wire import HEAD, Kind
+from modewatch.connectors.c37118.wire import HEAD, FrameType
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Frames
 
@@ -17,7 +17,7 @@ MAX_CONFIG_BYTES = 1_000_000  # of the CFG-2 frames in force
 _MAX_HELD_STREAMS = 5000
 
 _Key = tuple[str, int]  # who sent it, and the stream's IDCODE
-_DATA, _CFG_2 = int(Kind.DATA), int(Kind.CFG_2)
+_DATA, _CFG_2 = int(FrameType.DATA), int(FrameType.CFG_2)
 
 
 @dataclass(slots=True)

@@ -12,8 +12,8 @@ from modewatch.connectors.c37118.counters import Counters
 from modewatch.connectors.kafka.client import new_producer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import DeliveryError
-from modewatch.schemas.sample_record import MAX_RECORD_BYTES, Sample
-from modewatch.schemas.samples import Frames, Source
+from modewatch.schemas.avro.sample_record import MAX_RECORD_BYTES, Sample
+from modewatch.schemas.samples import Frames, PmuConfiguration
 from modewatch.schemas.settings import Settings
 
 _MOST_WAITING = 100_000  # readings between two calls of `pump`
@@ -25,7 +25,7 @@ _MOST_VALUE_BYTES = MAX_RECORD_BYTES // 2  # the rest is for the channels' names
 class _Batch:
     """A PMU's consecutive frames that share a STAT and a time quality."""
 
-    source: Source
+    source: PmuConfiguration
     size: int
     head: Frames
     frames: list[bytes]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from modewatch.connectors.c37118.config import Config
-from modewatch.connectors.files import replacing
+from modewatch.connectors.files import open_replacement
 from modewatch.schemas.errors import InputError
 
 MAX_NAMES_PER_DEVICE = 5000
@@ -71,7 +71,7 @@ class Names:
             return
         document = {"version": _VERSION, "names": self._saved}
         try:
-            with replacing(self._path) as file:
+            with open_replacement(self._path) as file:
                 file.write(json.dumps(document, indent=1).encode())
         except InputError as error:
             tell(f"these names may change places at a restart, being unsaved: {error}")

@@ -18,7 +18,7 @@ _RAW_IP, _LOOPBACK = (12, 14, 101, 228, 229), (0, 108)
 _LINKS = {1: dpkt.ethernet.Ethernet, 113: dpkt.sll.SLL, 276: dpkt.sll2.SLL2}
 
 
-class Flow(NamedTuple):
+class Conversation(NamedTuple):
     tcp: bool
     source: bytes
     source_port: int
@@ -27,7 +27,7 @@ class Flow(NamedTuple):
 
 
 class Payload(NamedTuple):
-    flow: Flow
+    flow: Conversation
     data: bytes  # empty at a hole in a TCP stream, or at its new start
 
 
@@ -61,11 +61,11 @@ class Packets:
     def __init__(self, file: BinaryIO, ng: bool) -> None:
         self._records = _pcapng_records(file) if ng else _pcap_records(file)
         self.faults: Counter[str] = Counter()
-        self._sequences: dict[Flow, _Sequence] = {}
+        self._sequences: dict[Conversation, _Sequence] = {}
         self._servers: set[tuple[bytes, int]] = set()
         self._pieces: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
 
-    def sender(self, flow: Flow) -> str:
+    def sender(self, flow: Conversation) -> str:
         """An address that stays the same when the connection is made again."""
         port = min(flow.source_port, flow.target_port)
         if (flow.source, flow.source_port) in self._servers:
@@ -122,7 +122,9 @@ class Packets:
         segment = ip.data
         if not isinstance(segment, dpkt.tcp.TCP | dpkt.udp.UDP):
             return
-        flow = Flow(isinstance(segment, dpkt.tcp.TCP), ip.src, segment.sport, ip.dst, segment.dport)
+        flow = Conversation(
+            isinstance(segment, dpkt.tcp.TCP), ip.src, segment.sport, ip.dst, segment.dport
+        )
         data = bytes(segment.data)
         if not flow.tcp:
             if data:
@@ -146,7 +148,7 @@ class Packets:
             known.add(number, data)
             yield from self._drain(flow, _MAX_WAITING)
 
-    def _drain(self, flow: Flow, patience: int) -> Iterator[Payload]:
+    def _drain(self, flow: Conversation, patience: int) -> Iterator[Payload]:
         return (Payload(flow, data) for data in self._sequences[flow].ready(patience))
 
 

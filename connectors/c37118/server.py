@@ -11,9 +11,9 @@ from typing import Any, cast
 from modewatch.connectors.c37118.config import encode_config
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.playback import Playback
-from modewatch.connectors.c37118.wire import HEAD, Command, Kind, Splitter, seal
+from modewatch.connectors.c37118.wire import HEAD, Command, FrameType, Splitter, seal
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.gateway_settings import Address
+from modewatch.schemas.settings.gateway import Address
 
 _PATIENCE_S = 10  # for the other devices' clients, once one has been started
 _CONFIG_EVERY_S = 60  # of spontaneous UDP
@@ -44,7 +44,7 @@ class _Device(asyncio.DatagramProtocol):
     def obey(self, frames: list[bytes], client: Any, send: Callable[[bytes], None]) -> None:
         config = self.playback.config
         for frame in frames:
-            if frame[1] >> 4 != Kind.COMMAND or HEAD.unpack_from(frame)[3] != config.idcode:
+            if frame[1] >> 4 != FrameType.COMMAND or HEAD.unpack_from(frame)[3] != config.idcode:
                 continue
             match int.from_bytes(frame[HEAD.size : HEAD.size + 2]):
                 case Command.STOP:
@@ -52,9 +52,9 @@ class _Device(asyncio.DatagramProtocol):
                 case Command.START:
                     self.started[client] = send
                 case Command.HEADER:
-                    send(seal(Kind.HEADER, config.idcode, 0, 0, _HEADER))
+                    send(seal(FrameType.HEADER, config.idcode, 0, 0, _HEADER))
                 case Command.CFG_1:
-                    send(encode_config(config, kind=Kind.CFG_1))
+                    send(encode_config(config, kind=FrameType.CFG_1))
                 case Command.CFG_2:
                     send(self.playback.config_frame)
 

@@ -10,8 +10,8 @@ from modewatch.connectors.c37118.channels import ChannelMap
 from modewatch.connectors.c37118.config import Config
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.wire import HEAD
-from modewatch.schemas.sample_record import check_source
-from modewatch.schemas.samples import Frames, Source
+from modewatch.schemas.avro.sample_record import check_source
+from modewatch.schemas.samples import Frames, PmuConfiguration
 
 _LEAP_DELETED, _LEAP_OCCURRED, _LEAP_PENDING = 0x40, 0x20, 0x10
 _WORST_QUALITY = (
@@ -44,7 +44,7 @@ class Stream:
         self.read_stats = struct.Struct(f">{HEAD.size}x{stats}").unpack_from
         self._pmus = []
         for name, codec, chosen, offset in zip(names, codecs, self.maps, offsets, strict=True):
-            source = Source(name, config.rate_hz, chosen.channels)
+            source = PmuConfiguration(name, config.rate_hz, chosen.channels)
             check_source(source)
             pack = struct.Struct(f"<{len(chosen.channels)}d").pack
             nothing = pack(*[math.nan] * len(chosen.channels))
@@ -95,11 +95,11 @@ class Stream:
             if self._clashes > most and not self._crowded:
                 self._crowded = True
                 self._tell(
-                    f"the stamps of {listing(self.names)} are closer than {self._rate_hz:g}"
+                    f"the stamps of {list_names(self.names)} are closer than {self._rate_hz:g}"
                     " frames/s allow, so that clock is not trusted; check its TIME_BASE and rate"
                 )
 
 
-def listing(names: list[str], most: int = 5) -> str:
+def list_names(names: list[str], most: int = 5) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more

@@ -19,7 +19,7 @@ _EARNED_PER_BYTE = 16
 _SHORT_BYTES = 256
 
 
-class Kind(IntEnum):
+class FrameType(IntEnum):
     DATA = 0
     HEADER = 1
     CFG_1 = 2
@@ -37,7 +37,9 @@ class Command(IntEnum):
     CFG_3 = 6
 
 
-def seal(kind: Kind, idcode: int, soc: int, fracsec: int, body: bytes, version: int = 1) -> bytes:
+def seal(
+    kind: FrameType, idcode: int, soc: int, fracsec: int, body: bytes, version: int = 1
+) -> bytes:
     """A whole frame. `fracsec` includes the byte of time quality."""
     size = ENVELOPE_BYTES + len(body)
     start = HEAD.pack(0xAA, kind << 4 | version, size, idcode, soc, fracsec) + body
@@ -45,7 +47,7 @@ def seal(kind: Kind, idcode: int, soc: int, fracsec: int, body: bytes, version: 
 
 
 def command_frame(command: Command, idcode: int, soc: int = 0) -> bytes:
-    return seal(Kind.COMMAND, idcode, soc, 0, command.to_bytes(2))
+    return seal(FrameType.COMMAND, idcode, soc, 0, command.to_bytes(2))
 
 
 def starts_with_frame(data: bytes) -> bool:
@@ -89,7 +91,7 @@ class Splitter:
                 continue
             frames.append(frame)
             at, good = start + size, good + size
-            if frame[1] >> 4 == Kind.DATA:
+            if frame[1] >> 4 == FrameType.DATA:
                 self._usual = frame[:6]
         else:
             at = end - 1 if at < end and data[-1] == 0xAA else end

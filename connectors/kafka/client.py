@@ -12,7 +12,7 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata, NewTopic
 
 from modewatch.connectors.secrets import pem_path, read_secret
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 # librdkafka reads no answer larger than 100 MB, and brokers take no request over 100 MiB.
 MAX_MESSAGE_BYTES = 101_000_000

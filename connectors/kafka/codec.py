@@ -6,12 +6,12 @@ from msgspec import Struct
 
 from modewatch.connectors.kafka.registry import Registry
 from modewatch.schemas import avro
+from modewatch.schemas.avro.sample_codec import SampleDecoder, SampleEncoder
+from modewatch.schemas.avro.sample_record import Sample
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
 from modewatch.schemas.records import Heartbeat
-from modewatch.schemas.sample_codec import SampleDecoder, SampleEncoder
-from modewatch.schemas.sample_record import Sample
 from modewatch.schemas.samples import Frames
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 _CONFLUENT_BYTES = 5  # a zero, then the schema's id
 _MAX_SCHEMAS = 1000

@@ -15,7 +15,7 @@ from confluent_kafka import (
 
 from modewatch.connectors.kafka.client import new_consumer
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 _WAIT_S = 0.025
 _OFFSET_TAIL = -2000  # librdkafka's base for offsets counted back from the end

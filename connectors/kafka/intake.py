@@ -4,9 +4,8 @@ import logging
 import time
 from collections.abc import Iterator
 
-from msgspec import Struct, field
-
-from modewatch.connectors.assembler import Assembler, Assembly, Closed
+from modewatch.connectors.intake.assembler import Assembler, ClosedWindow
+from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.merge import Entry
 from modewatch.connectors.kafka.reader import SampleReader, dead_letter
 from modewatch.schemas.errors import InputError
@@ -20,18 +19,6 @@ _USELESS = (
     "Samples arrive, but none can be used: they are dead letters, or late, or have a wrong clock."
     " To play a recording a second time, publish it with --now or run with --fresh."
 )
-
-
-class IntakeState(Struct, array_like=True):
-    """Whole whenever `poll` has yielded or returned. Packed, it is where a restart resumes."""
-
-    offsets: dict[int, int]
-    assembly: Assembly = field(default_factory=Assembly)
-    dead_letters: int = 0
-    span: tuple[int, int] | None = None  # a past range of windows to replay; None is live
-    ended: bool = False  # the range is done
-    silences: int = 0  # 1: open windows were closed for silence; 2: and an empty one after them
-    stamps: dict[int, int] = {}  # of the records before `offsets`
 
 
 class Intake:
@@ -60,7 +47,7 @@ class Intake:
     def behind(self) -> bool:
         return self._reader.backlog > 0
 
-    def poll(self, timeout_s: float) -> Iterator[Closed | DeadLetter | Heartbeat]:
+    def poll(self, timeout_s: float) -> Iterator[ClosedWindow | DeadLetter | Heartbeat]:
         """What has become ready, waiting about that long for records."""
         self._reader.fetch(timeout_s)
         for entries, complete in self._reader.slices():
@@ -110,7 +97,7 @@ class Intake:
         self._ends = None
         return True
 
-    def _close_for_silence(self) -> Iterator[Closed]:
+    def _close_for_silence(self) -> Iterator[ClosedWindow]:
         """Time is not invented: only open windows close, and later one empty one, which tells
         every alarm that its data is gone."""
         if not self.state.silences:
@@ -120,7 +107,7 @@ class Intake:
             yield self._assembler.close_next()
         self.state.silences += 1
 
-    def _within_span(self, windows: Iterator[Closed]) -> Iterator[Closed]:
+    def _within_span(self, windows: Iterator[ClosedWindow]) -> Iterator[ClosedWindow]:
         for closed in windows:
             first, stop = self.state.span or (closed.feed.start, closed.feed.stop + 1)
             self.state.ended |= closed.feed.stop >= stop

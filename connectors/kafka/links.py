@@ -15,11 +15,11 @@ from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.follow import follow
 from modewatch.connectors.kafka.publisher import Publisher
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
 from modewatch.schemas.reports import LinkState, SiteReport
-from modewatch.schemas.samples import Block, Frames, Source
+from modewatch.schemas.samples import Block, Frames, PmuConfiguration
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.site_settings import MOST_SHARED_PMUS
+from modewatch.schemas.settings.kafka import KafkaSettings
+from modewatch.schemas.settings.sites import MOST_SHARED_PMUS
 
 _log = logging.getLogger(__name__)
 
@@ -100,7 +100,7 @@ class Links:
 
     def send_measurements(self, blocks: Iterable[Block]) -> None:
         for block in blocks:
-            source = Source(block.pmu, block.rate_hz, block.channels)
+            source = PmuConfiguration(block.pmu, block.rate_hz, block.channels)
             data = block.values.T.astype("<f8").tobytes()
             frames = Frames(source, block.first_frame, block.values.shape[1], data)
             for topic in self._outgoing if block.channels else ():

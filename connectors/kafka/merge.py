@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 from confluent_kafka import Message
 
-from modewatch.schemas.live_settings import LiveSettings
 from modewatch.schemas.samples import Frames
+from modewatch.schemas.settings.live import LiveSettings
 
 UNUSABLE = -math.inf  # the time of a record that has none, so that it never waits
 

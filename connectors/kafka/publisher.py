@@ -9,8 +9,8 @@ from msgspec import Struct, structs
 from modewatch.connectors.kafka.client import MAX_MESSAGE_BYTES, new_producer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import DeliveryError
-from modewatch.schemas.kafka_settings import KafkaSettings
 from modewatch.schemas.records import DeadLetter
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 _POLL_EVERY = 256  # records
 _WAIT_S = 0.1

@@ -12,7 +12,7 @@ from urllib.request import Request, urlopen
 from modewatch.connectors.kafka.errors import RegistryError
 from modewatch.connectors.secrets import pem_path, read_secret
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 # The registry's own codes. A bare HTTP 404 is a wrong address or a proxy, and proves nothing.
 _NO_SUBJECT, _NO_SCHEMA = 40401, 40403

@@ -16,7 +16,7 @@ from confluent_kafka import Consumer
 from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.offsets import extents, read_range, written_since
 from modewatch.connectors.kafka.stored import StoredCheckpoint
-from modewatch.schemas.checkpoint import Snapshot, Start
+from modewatch.schemas.checkpoint import ResumePoint, Snapshot
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import UnreadableError, unpack
 from modewatch.schemas.settings import Settings
@@ -27,7 +27,7 @@ _MOST_DIGESTS = 20_000  # for each partition; they travel in the job's graph
 
 
 class Resumption(NamedTuple):
-    checkpoint: Start
+    checkpoint: ResumePoint
     intake: bytes  # the source's packed state
     published: frozenset[bytes]  # digests of the records written since
 

@@ -12,12 +12,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from modewatch.connectors.recording import Recording
-from modewatch.connectors.recordings.assembly import assemble_blocks
-from modewatch.connectors.recordings.files import read_series, recording_name
+from modewatch.connectors.recordings.assembly.blocks import assemble_blocks
+from modewatch.connectors.recordings.formats.files import read_series, recording_name
 from modewatch.connectors.recordings.log import Log
-from modewatch.connectors.recordings.meanings import identify_signals
-from modewatch.connectors.recordings.units import normalise_units
-from modewatch.schemas.input_settings import InputSettings
+from modewatch.connectors.recordings.meaning.identification import identify_signals
+from modewatch.connectors.recordings.meaning.units import normalise_units
+from modewatch.schemas.settings.input import InputSettings
 
 __all__ = ["read_recording"]
 

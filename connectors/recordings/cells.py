@@ -6,7 +6,7 @@ import unicodedata
 from functools import lru_cache
 from typing import Literal
 
-Kind = Literal["missing", "number", "stamp", "text"]
+CellKind = Literal["missing", "number", "stamp", "text"]
 
 # What spreadsheets, statistics packages and historians write for a sample that they lack.
 MISSING_WORDS = (
@@ -56,7 +56,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 
 @lru_cache(maxsize=2**14)
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> CellKind:
     if cell.strip().lower() in _MISSING:
         return "missing"
     if parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:

@@ -3,8 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+from modewatch.connectors.channels.names import Header
 from modewatch.connectors.recording import ColumnUse
-from modewatch.connectors.recordings.stages import Header, Origin, label
+from modewatch.connectors.recordings.stages import Origin, label
 from modewatch.schemas.errors import InputError
 
 

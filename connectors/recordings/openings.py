@@ -6,7 +6,7 @@ import numpy as np
 _OPENING_SAMPLES = 15
 
 
-def opening(values: np.ndarray) -> np.ndarray:
+def take_opening(values: np.ndarray) -> np.ndarray:
     """The first few values that are neither missing nor zero."""
     for part in values[:256], values:
         found = part[np.isfinite(part) & (part != 0)][:_OPENING_SAMPLES]
@@ -15,7 +15,7 @@ def opening(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def opening_size(values: np.ndarray) -> float:
+def measure_opening(values: np.ndarray) -> float:
     """The typical size of the first values, or NaN if there are none."""
-    found = opening(values)
+    found = take_opening(values)
     return float(np.median(np.abs(found))) if len(found) else np.nan

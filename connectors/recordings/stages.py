@@ -7,10 +7,10 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from modewatch.connectors.channels.names import Header, ParsedHeader
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.input_settings import InputSettings
+from modewatch.schemas.settings.input import InputSettings
 
-Header = tuple[str, ...]  # a column's cell in each header row
 Cells: TypeAlias = np.ndarray | pa.ChunkedArray  # float64 with NaN; else text or timestamps
 
 MAX_COLUMNS = 20_000
@@ -58,7 +58,7 @@ class Table:
 
 
 @dataclass(eq=False)
-class Clock:
+class TimeAxis:
     """The stamps that some series share, in the file's order."""
 
     origin: Origin
@@ -70,24 +70,8 @@ class Clock:
     def place(self, row: int) -> str:
         return self.origin.place(self.lines[row])
 
-    def take(self, rows: np.ndarray) -> "Clock":
-        return Clock(self.origin, self.times_s[rows], self.lines[rows], self.dated)
-
-
-@dataclass
-class Reading:
-    """A header taken apart. `kind` is a quantity, "voltage", "current", or why it is of no use."""
-
-    name: str = ""
-    line: str = ""
-    kind: str = ""
-    part: str = ""
-    phase: str = ""
-    index: str = ""
-    unit: str = ""
-    deviation: bool = False
-    extra: str = ""  # from further header rows, to tell apart columns that are otherwise alike
-    bare: bool = False  # VA or IA with nothing else, which may be an angle or phase A
+    def take(self, rows: np.ndarray) -> "TimeAxis":
+        return TimeAxis(self.origin, self.times_s[rows], self.lines[rows], self.dated)
 
 
 @dataclass(eq=False)
@@ -95,13 +79,13 @@ class Series:
     """Values against time, under a header that is not yet understood."""
 
     header: Header
-    clock: Clock
+    clock: TimeAxis
     values: np.ndarray
-    reading: Reading | None = field(default=None, kw_only=True)  # where the format says more
+    reading: ParsedHeader | None = field(default=None, kw_only=True)  # where the format says more
 
 
 @dataclass(eq=False)
-class Signal(Series):
+class IdentifiedSeries(Series):
     """A series of known meaning. `quantity` is a Quantity or "status"."""
 
     pmu: str = ""

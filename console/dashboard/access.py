@@ -13,8 +13,8 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from modewatch.connectors.secrets import read_secret
-from modewatch.schemas.dashboard_settings import DashboardSettings
 from modewatch.schemas.errors import InputError
+from modewatch.schemas.settings.dashboard import DashboardSettings
 
 _SHORTEST_TOKEN = 16
 _HOST_HEADER = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<name>[^:]+))(?::\d+)?")

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from modewatch.connectors.episodes import Episode
-from modewatch.connectors.latest import Latest
-from modewatch.console.wording import duration, moment
+from modewatch.connectors.status.episodes import Episode
+from modewatch.connectors.status.latest import Latest
+from modewatch.console.wording import format_duration, format_moment
 from modewatch.schemas.records import AlarmRecord, rank
 
 _RECENT = 50  # alarms that have ended
 
 
 @dataclass
-class Event:
+class AlarmGroup:
     episodes: list[Episode]
     open: list[Episode]
     lead: Episode  # the one that speaks for it
@@ -24,7 +24,7 @@ def alarm_records(latest: Latest) -> list[AlarmRecord]:
     return [*(e.told for e in latest.alarms.open()[::-1]), *cleared[-_RECENT:][::-1]]
 
 
-def events(latest: Latest) -> list[Event]:
+def group_alarms(latest: Latest) -> list[AlarmGroup]:
     """Open ones, worst first; then the others, newest first."""
     still_open = {id(episode): episode for episode in latest.alarms.open()}
     reach_hz = latest.settings.tracking.same_mode_hz
@@ -53,11 +53,11 @@ def events(latest: Latest) -> list[Event]:
     found = []
     for group in groups:
         opened = [episode for episode in group if id(episode) in still_open]
-        found.append(Event(group, opened, max(opened or group, key=standing)))
+        found.append(AlarmGroup(group, opened, max(opened or group, key=standing)))
     return sorted(found, key=lambda event: -rank(event.lead.told.severity) if event.open else 0)
 
 
-def describe_alarms(latest: Latest, found: list[Event]) -> list[dict[str, Any]]:
+def describe_alarms(latest: Latest, found: list[AlarmGroup]) -> list[dict[str, Any]]:
     unrecorded = [
         {
             "level": status.verdict,
@@ -72,12 +72,12 @@ def describe_alarms(latest: Latest, found: list[Event]) -> list[dict[str, Any]]:
     return [*unrecorded, *map(_describe, found)][: 2 * _RECENT]
 
 
-def _describe(event: Event) -> dict[str, Any]:
+def _describe(event: AlarmGroup) -> dict[str, Any]:
     told, start_s = event.lead.told, min(episode.start_s for episode in event.episodes)
-    when = f"since {moment(start_s)}"
+    when = f"since {format_moment(start_s)}"
     if not event.open:
         end_s = max(episode.last.time for episode in event.episodes)
-        when = f"{moment(start_s)}, for {duration(end_s - start_s)}"
+        when = f"{format_moment(start_s)}, for {format_duration(end_s - start_s)}"
     notes = []
     if told.sources:
         first = told.sources[0]

@@ -5,21 +5,21 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from modewatch.connectors.latest import Latest
-from modewatch.console.dashboard.modes import Mode
-from modewatch.console.dashboard.placement import Point, in_diagram, on_map
-from modewatch.console.wording import counted, percent
+from modewatch.connectors.status.latest import Latest
+from modewatch.console.dashboard.modes import ShownMode
+from modewatch.console.dashboard.placement import Point, place_in_diagram, place_on_map
+from modewatch.console.wording import format_count, format_percent
 from modewatch.schemas.records import NodeMode, NodeRecord
 
 _MOST_NAMED = 3  # of a node's faulty PMUs
 _MOST_ENDS = 30  # of a site's nodes, among which a link's end is chosen
 
 
-def describe_graph(latest: Latest, mode: Mode | None) -> dict[str, Any]:
+def describe_graph(latest: Latest, mode: ShownMode | None) -> dict[str, Any]:
     newest = {(node.site, node.node): node for node in latest.nodes.values()}
     nodes = sorted(newest.values(), key=lambda n: (n.site or "", n.network, n.node))
-    mapped = on_map(nodes, latest.settings.dashboard.coordinates)
-    points = mapped or (in_diagram(nodes) if nodes else [])
+    mapped = place_on_map(nodes, latest.settings.dashboard.coordinates)
+    points = mapped or (place_in_diagram(nodes) if nodes else [])
     stale = {site: bool(latest.fault_of(site)) for site in {node.site for node in nodes}}
     lost = [stale[node.site] or not latest.is_current(node) for node in nodes]
     heard = (node for node, gone in zip(nodes, lost, strict=True) if not gone)
@@ -42,7 +42,7 @@ def describe_graph(latest: Latest, mode: Mode | None) -> dict[str, Any]:
     }
 
 
-def _estimate(latest: Latest, node: NodeRecord, mode: Mode | None) -> NodeMode | None:
+def _estimate(latest: Latest, node: NodeRecord, mode: ShownMode | None) -> NodeMode | None:
     if not mode or (node.site == mode.record.site and node.network != mode.record.network):
         return None
     hz = mode.record.frequency_hz
@@ -52,7 +52,7 @@ def _estimate(latest: Latest, node: NodeRecord, mode: Mode | None) -> NodeMode |
 
 
 def _describe_node(
-    latest: Latest, node: NodeRecord, mode: Mode | None, lost: bool
+    latest: Latest, node: NodeRecord, mode: ShownMode | None, lost: bool
 ) -> dict[str, Any]:
     estimate = None if lost else _estimate(latest, node, mode)
     known = (latest.pmus[pmu] for pmu in node.pmus if pmu in latest.pmus)
@@ -70,7 +70,7 @@ def _describe_node(
         "state": "unknown" if lost or dark else state,
         "faulty": bool(words) and not (lost or dark),
         "health": "no data" if lost else ", ".join(words) or "good",
-        "reading": percent(estimate.damping_ratio_pct) if estimate else "",
+        "reading": format_percent(estimate.damping_ratio_pct) if estimate else "",
         "estimate": f"{estimate.frequency_hz:.3f} Hz, {estimate.damping_ratio_pct:.1f}"
         f" ± {estimate.damping_ratio_std_pct:.1f}%"
         if estimate
@@ -92,13 +92,13 @@ def _links(
             yield min(pairs, key=lambda pair: math.dist(points[pair[0]], points[pair[1]]))
 
 
-def _agreement(mode: Mode | None, count: int, estimates: list[NodeMode | None]) -> str:
-    nodes = counted(count, "node")
+def _agreement(mode: ShownMode | None, count: int, estimates: list[NodeMode | None]) -> str:
+    nodes = format_count(count, "node")
     found = sorted(estimate.damping_ratio_pct for estimate in estimates if estimate)
     if mode and mode.record.kind == "ambient" and not found:
         return f"{nodes}; an ambient mode has one estimate for the network"
     if not (mode and found):
         return nodes
-    low, high = percent(found[0]), percent(found[-1])
+    low, high = format_percent(found[0]), format_percent(found[-1])
     spread = low if low == high else f"{low} to {high}"
     return f"{len(found):,} of {nodes} see {mode.record.frequency_hz:.2f} Hz, at {spread}"

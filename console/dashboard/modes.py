@@ -8,12 +8,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from modewatch.connectors.latest import Latest, Tracked
-from modewatch.console.dashboard.alarms import Event
+from modewatch.connectors.status.latest import Latest, ModeTrend
+from modewatch.console.dashboard.alarms import AlarmGroup
 from modewatch.console.report.shapes import compass
-from modewatch.console.wording import duration, is_dated, percent
-from modewatch.schemas.monitor_settings import AlarmSettings
+from modewatch.console.wording import format_duration, format_percent, is_dated
 from modewatch.schemas.records import ModeRecord, ShapeEntry
+from modewatch.schemas.settings.monitor import AlarmSettings
 
 _MOST_SHOWN = 24
 _ARROWS = 40
@@ -22,8 +22,8 @@ _BREAK_S = 5  # in a trend, beyond the time between two estimates
 
 
 @dataclass
-class Mode:
-    members: list[Tracked]  # one for each site; the first speaks for it
+class ShownMode:
+    members: list[ModeTrend]  # one for each site; the first speaks for it
     current: bool
     alarmed: bool = False
 
@@ -46,7 +46,7 @@ class Mode:
         return "critical" if damping_ratio_pct < levels.critical_pct else "alarm"
 
 
-def gather_modes(latest: Latest, events: list[Event]) -> list[Mode]:
+def gather_modes(latest: Latest, events: list[AlarmGroup]) -> list[ShownMode]:
     """The current ones, worst first, then the last few that have gone."""
     reach_hz, dashboard = latest.settings.tracking.same_mode_hz, latest.settings.dashboard
     recent = [
@@ -57,7 +57,7 @@ def gather_modes(latest: Latest, events: list[Event]) -> list[Mode]:
     dead = {site for site in {tracked.record.site for tracked in recent} if latest.fault_of(site)}
     recent.sort(key=lambda t: (t.past[0].time, t.record.mode_id))
     recent.sort(key=lambda t: (t.record.site in dead, not latest.is_current(t.record)))
-    modes: list[Mode] = []
+    modes: list[ShownMode] = []
     for tracked in recent:
         record, current = tracked.record, latest.is_current(tracked.record)
         for mode in modes:
@@ -67,7 +67,7 @@ def gather_modes(latest: Latest, events: list[Event]) -> list[Mode]:
                     mode.members.append(tracked)
                 break
         else:
-            modes.append(Mode([tracked], current))
+            modes.append(ShownMode([tracked], current))
     alarms = [event.lead.told for event in events if event.open]
     for mode, alarm in product(modes, alarms):
         networks = (member.record.network for member in mode.members)
@@ -80,22 +80,24 @@ def gather_modes(latest: Latest, events: list[Event]) -> list[Mode]:
     return now[:_MOST_SHOWN] + gone[:_MOST_PAST]
 
 
-def choose(modes: list[Mode], wanted: str | None, events: list[Event]) -> Mode | None:
+def choose(
+    modes: list[ShownMode], wanted: str | None, events: list[AlarmGroup]
+) -> ShownMode | None:
     """The one asked for, else the worst open alarm's, else the first."""
     alarmed = (episode.told.mode_id for event in events for episode in event.open)
     found = (mode for mode_id in (wanted, *alarmed) for mode in modes if mode_id in mode.ids)
     return next(found, modes[0] if modes else None)
 
 
-def describe_mode(latest: Latest, mode: Mode) -> dict[str, Any]:
+def describe_mode(latest: Latest, mode: ShownMode) -> dict[str, Any]:
     record = mode.record
     stale = bool(latest.fault_of(record.site))
-    note = record.kind if mode.current else f"{duration(latest.age_s(record))} ago"
+    note = record.kind if mode.current else f"{format_duration(latest.age_s(record))} ago"
     level = mode.zone(record.damping_ratio_pct, latest.settings.alarms)
     return {
         "id": record.mode_id,
         "label": f"{record.name or ''} {record.frequency_hz:.2f} Hz".strip(),
-        "reading": percent(record.damping_ratio_pct),
+        "reading": format_percent(record.damping_ratio_pct),
         "current": mode.current,
         "note": "stale" if stale else note,
         "level": level if mode.current and not stale else "unknown",
@@ -105,7 +107,7 @@ def describe_mode(latest: Latest, mode: Mode) -> dict[str, Any]:
     }
 
 
-def describe_chosen(latest: Latest, mode: Mode) -> dict[str, Any]:
+def describe_chosen(latest: Latest, mode: ShownMode) -> dict[str, Any]:
     record, past, settings = mode.record, mode.members[0].past, latest.settings
     end_s = record.time + max(latest.age_s(record), 0)
     start_s = max(min(past[0].time, max(end_s - 60, 0)), end_s - settings.dashboard.trend_s)
@@ -141,7 +143,7 @@ def _thinned_compass(shape: list[ShapeEntry]) -> dict[str, Any]:
     return drawn | {"signals": len(ranked)}
 
 
-def _joined_shape(mode: Mode) -> list[ShapeEntry]:
+def _joined_shape(mode: ShownMode) -> list[ShapeEntry]:
     """Every site's signals in the leading unit, with their phases at one time.
 
     A site that only hears of the mode names its origin as the channel, and knows no phase.

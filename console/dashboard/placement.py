@@ -12,7 +12,9 @@ _ASPECT = 3.6  # of the panel, roughly
 _LARGEST_RING = 12
 
 
-def on_map(nodes: Sequence[NodeRecord], coordinates: Mapping[str, Point]) -> list[Point] | None:
+def place_on_map(
+    nodes: Sequence[NodeRecord], coordinates: Mapping[str, Point]
+) -> list[Point] | None:
     """In degrees of latitude. Nodes with no coordinates go in rows under the others."""
     places = {}
     for index, node in enumerate(nodes):
@@ -36,7 +38,7 @@ def on_map(nodes: Sequence[NodeRecord], coordinates: Mapping[str, Point]) -> lis
     return [points[index] for index in range(len(nodes))]
 
 
-def in_diagram(nodes: Sequence[NodeRecord]) -> list[Point]:
+def place_in_diagram(nodes: Sequence[NodeRecord]) -> list[Point]:
     """Within the unit square. Each network has a cell, in which neighbours follow each other."""
     networks: dict[tuple[str | None, str], dict[str, NodeRecord]] = {}
     for node in nodes:

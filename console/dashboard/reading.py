@@ -13,7 +13,7 @@ from modewatch.connectors.kafka.client import check_broker, new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import ServiceError
 from modewatch.connectors.kafka.offsets import extents, read_range
-from modewatch.connectors.latest import LONG_AGO, Latest
+from modewatch.connectors.status.latest import LONG_AGO, Latest
 from modewatch.schemas.errors import InputError
 
 _log = logging.getLogger(__name__)

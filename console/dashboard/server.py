@@ -13,13 +13,13 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 from starlette.routing import Route
 
-from modewatch.connectors.metrics import Metrics
+from modewatch.connectors.status.metrics import Metrics
 from modewatch.console.charts import STATIC, plotly_js
 from modewatch.console.dashboard import views
 from modewatch.console.dashboard.access import Guard, listen, read_token
 from modewatch.console.dashboard.alarms import alarm_records
 from modewatch.console.dashboard.reading import Reader
-from modewatch.console.dashboard.verdict import blindness, monitors
+from modewatch.console.dashboard.verdict import assess_monitors, explain_blindness
 from modewatch.schemas.settings import Settings
 
 _HEADERS = {
@@ -32,7 +32,9 @@ _HEADERS = {
 
 
 @contextmanager
-def serving(settings: Settings, host: str | None = None, port: int | None = None) -> Iterator[str]:
+def serve_dashboard(
+    settings: Settings, host: str | None = None, port: int | None = None
+) -> Iterator[str]:
     """Reads the topics and serves the page in the background. Gives the page's address."""
     own = settings.dashboard
     host, token = host or own.host, read_token(own)
@@ -77,7 +79,7 @@ def build_app(metrics: Metrics, broker_fault: Callable[[], str]) -> Starlette:
     async def health(_: Request) -> Response:
         with latest.lock:
             latest.tidy()
-            reason = blindness(monitors(latest), broker_fault())
+            reason = explain_blindness(assess_monitors(latest), broker_fault())
         status = "stale" if reason else "ok"
         return _json({"status": status, "reason": reason}, 503 if reason else 200)
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from modewatch.connectors.latest import Latest
-from modewatch.console.dashboard.alarms import Event
-from modewatch.console.wording import counted, percent
+from modewatch.connectors.status.latest import Latest
+from modewatch.console.dashboard.alarms import AlarmGroup
+from modewatch.console.wording import format_count, format_percent
 from modewatch.schemas.records import Verdict, rank
 
 _TITLES = {"alert": "Alert", "alarm": "Alarm", "critical": "Critical alarm"}
@@ -18,13 +18,13 @@ class Monitor(NamedTuple):
     watched: int
 
 
-class Headline(NamedTuple):
+class Banner(NamedTuple):
     level: Verdict
     title: str
     detail: str
 
 
-def monitors(latest: Latest) -> list[Monitor]:
+def assess_monitors(latest: Latest) -> list[Monitor]:
     """Those heard from, and the sites that the settings put on our broker."""
     settings = latest.settings
     sites = {*latest.pulses, *(site for site, _ in latest.words)}
@@ -43,7 +43,7 @@ def monitors(latest: Latest) -> list[Monitor]:
     return found
 
 
-def blindness(found: list[Monitor], broker_fault: str) -> str:
+def explain_blindness(found: list[Monitor], broker_fault: str) -> str:
     """Why some of the grid has no fresh records. Empty if all of it has."""
     faulty = [monitor for monitor in found if monitor.fault]
     if len(faulty) == len(found) and broker_fault:
@@ -56,11 +56,11 @@ def blindness(found: list[Monitor], broker_fault: str) -> str:
     return f"at {_listed(alike)}, {faulty[0].fault}"
 
 
-def headline(
-    latest: Latest, found: list[Monitor], events: list[Event], broker_fault: str
-) -> Headline:
+def compose_banner(
+    latest: Latest, found: list[Monitor], events: list[AlarmGroup], broker_fault: str
+) -> Banner:
     """Healthy needs every monitor's fresh word for it. An alarm needs only one's."""
-    blind = blindness(found, broker_fault)
+    blind = explain_blindness(found, broker_fault)
     fresh = {monitor.site for monitor in found if not monitor.fault}
     opened = [event for event in events if event.open]
     live = [event for event in opened if any(e.told.site in fresh for e in event.open)]
@@ -70,28 +70,28 @@ def headline(
         if told.reason != "band-energy":
             now = latest.modes.get((told.site, told.mode_id))
             newest = now.record if now and now.record.time > told.time else told
-            detail += f", damping {percent(newest.damping_ratio_pct)}"
+            detail += f", damping {format_percent(newest.damping_ratio_pct)}"
         detail += f", strongest at {told.pmus[0]}" if told.pmus else ""
         detail += f", and {len(opened) - 1} more" if opened[1:] else ""
         detail += f". {_sentence(blind)}" if blind else ""
-        return Headline(told.severity, _TITLES[told.severity], f"{detail}.")
+        return Banner(told.severity, _TITLES[told.severity], f"{detail}.")
 
     listing = [status.verdict for status, _ in latest.alarms.unrecorded() if status.site in fresh]
     if listing := [verdict for verdict in listing if verdict in _TITLES]:
         worst = max(listing, key=rank)
-        return Headline(worst, _TITLES[worst], "An alarm is open; its record has not been found.")
+        return Banner(worst, _TITLES[worst], "An alarm is open; its record has not been found.")
 
     pmus, watched = sum(m.pmus for m in found), sum(m.watched for m in found)
-    coverage = f"{watched:,} of {counted(pmus, 'PMU')}"
+    coverage = f"{watched:,} of {format_count(pmus, 'PMU')}"
     statuses = [word.status for word in latest.words.values()]
     unsure = sorted(status.network for status in statuses if status.verdict == "unknown")
     if not (blind or unsure or opened):
-        return Headline("healthy", "Healthy", f"No alarm. Watching {coverage}.")
+        return Banner("healthy", "Healthy", f"No alarm. Watching {coverage}.")
     where = f" for {_listed(unsure)}" if len(unsure) < len(statuses) else ""
     detail = blind or f"no verdict{where}: the monitor can judge {coverage}"
     if opened:
         detail += f". The alarm at {opened[0].lead.told.frequency_hz:.2f} Hz has not cleared"
-    return Headline("unknown", "No data", f"{_sentence(detail)}.")
+    return Banner("unknown", "No data", f"{_sentence(detail)}.")
 
 
 def _sentence(words: str) -> str:

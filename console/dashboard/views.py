@@ -3,31 +3,31 @@
 from collections import Counter
 from typing import Any
 
-from modewatch.connectors.latest import Latest
+from modewatch.connectors.status.latest import Latest
 from modewatch.console.charts import zones
-from modewatch.console.dashboard.alarms import describe_alarms, events
+from modewatch.console.dashboard.alarms import describe_alarms, group_alarms
 from modewatch.console.dashboard.graph import describe_graph
 from modewatch.console.dashboard.modes import choose, describe_chosen, describe_mode, gather_modes
-from modewatch.console.dashboard.verdict import Monitor, headline, monitors
-from modewatch.console.wording import moment
+from modewatch.console.dashboard.verdict import Monitor, assess_monitors, compose_banner
+from modewatch.console.wording import format_moment
 
 
 def summary(latest: Latest, broker_fault: str = "") -> dict[str, Any]:
-    found, alarms = monitors(latest), events(latest)
+    found, alarms = assess_monitors(latest), group_alarms(latest)
     troubled = Counter(s.status for s in latest.pmus.values() if s.status != "good")
     times_s = [word.status.time for word in latest.words.values()]
     return {
         "title": latest.settings.dashboard.title,
-        "headline": headline(latest, found, alarms, broker_fault)._asdict(),
+        "headline": compose_banner(latest, found, alarms, broker_fault)._asdict(),
         "alarms": describe_alarms(latest, alarms),
         "sites": [_site(latest, monitor) for monitor in found if found[1:]],
         "troubled": ", ".join(f"{count:,} {status}" for status, count in sorted(troubled.items())),
-        "time": moment(max(times_s)) if times_s else "",
+        "time": format_moment(max(times_s)) if times_s else "",
     }
 
 
 def detail(latest: Latest, wanted: str | None = None) -> dict[str, Any]:
-    alarms = events(latest)
+    alarms = group_alarms(latest)
     modes = gather_modes(latest, alarms)
     chosen = choose(modes, wanted, alarms)
     by_frequency = sorted(modes, key=lambda mode: (not mode.current, mode.record.frequency_hz))

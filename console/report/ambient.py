@@ -3,11 +3,11 @@
 from typing import Any
 
 from modewatch.console.report import shapes, trends
-from modewatch.console.report.findings import Findings
+from modewatch.console.report.contents import ReportContents
 from modewatch.schemas.settings import Settings
 
 
-def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     clock, main = findings.clock, findings.lasting_ambient
     chart = trends.chart(
         findings.ambient, main, 3.5 * settings.ambient.every_s, clock.start_s, settings

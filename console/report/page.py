@@ -23,13 +23,13 @@ from modewatch.console.report import (
     timeline,
     trends,
 )
-from modewatch.console.report.findings import Findings, Track, gather
-from modewatch.console.report.verdict import headline
+from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
+from modewatch.console.report.verdict import compose_headline
 from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
 from modewatch.schemas.settings import Settings
 
 if TYPE_CHECKING:
-    from modewatch.estimation.span.records import SpanFindings
+    from modewatch.estimation.span.records import SpanRecords
 
 _HERE = Path(__file__).parent
 
@@ -57,28 +57,28 @@ def render_report(
     Records may come in any order, and some may lack a shape. With neither alarms nor statuses the
     page presents an estimate, and passes no verdict on the grid.
     """
-    findings = gather(recording, modes, alarms, statuses)
+    findings = gather_contents(recording, modes, alarms, statuses)
     sections = {name: describe(findings, settings) for name, describe in _SECTIONS.items()}
     return _page(findings, sections, settings)
 
 
-def render_span_report(recording: Recording, found: "SpanFindings", settings: Settings) -> str:
+def render_span_report(recording: Recording, found: "SpanRecords", settings: Settings) -> str:
     """The page for the estimate of one span."""
-    tracks = [Track([mode], None) for mode in span.at_their_largest(found)]
-    findings = replace(gather(recording, [], [], []), tracks=tracks)
+    tracks = [ModeHistory([mode], None) for mode in span.move_to_largest(found)]
+    findings = replace(gather_contents(recording, [], [], []), tracks=tracks)
     sections = {"span": span.describe(found, findings, settings)}
     for name in ("shapes" if found.modes else "signals", "quality"):
         sections[name] = _SECTIONS[name](findings, settings)
     return _page(findings, sections, settings)
 
 
-def _page(findings: Findings, sections: dict[str, Any], settings: Settings) -> str:
+def _page(findings: ReportContents, sections: dict[str, Any], settings: Settings) -> str:
     blocks = findings.recording.blocks
     page = _templates().get_template("page.html")
     return page.render(
         findings=findings,
         clock=findings.clock,
-        headline=headline(findings),
+        headline=compose_headline(findings),
         levels=settings.alarms,
         channels=sum(len(block.channels) for block in blocks),
         rates_hz=sorted({block.rate_hz for block in blocks}),
@@ -104,11 +104,11 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        amount=wording.amount,
-        counted=wording.counted,
-        duration=wording.duration,
-        figure=wording.figure,
-        percent=wording.percent,
+        amount=wording.format_amount,
+        counted=wording.format_count,
+        duration=wording.format_duration,
+        figure=wording.format_number,
+        percent=wording.format_percent,
         script_json=_script_json,
     )
     return environment

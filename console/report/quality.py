@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from modewatch.console.report.findings import Findings
+from modewatch.console.report.contents import ReportContents
 from modewatch.schemas.samples import Block, first_frame_of
 from modewatch.schemas.settings import Settings
 
@@ -23,7 +23,7 @@ class Losses(NamedTuple):
     longest_gap_s: float
 
 
-def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     recording = findings.recording
     windows = recording.windows
     present, expected = np.zeros(len(windows)), np.zeros(len(windows))
@@ -71,7 +71,7 @@ def _losses(block: Block, per_frame: np.ndarray, empty_channels: int) -> Losses:
     return Losses(block.pmu, channels, empty_channels, missing_pct, len(gaps), longest_s)
 
 
-def _coverage(present_pct: np.ndarray, findings: Findings) -> dict[str, Any]:
+def _coverage(present_pct: np.ndarray, findings: ReportContents) -> dict[str, Any]:
     """Shares against time. Where windows are merged to bound their number, the lowest stands."""
     count = len(present_pct)
     starts = np.arange(0, count, math.ceil(count / _POINTS))

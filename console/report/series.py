@@ -56,7 +56,7 @@ def moving_mean(values: np.ndarray, length: int) -> np.ndarray:
     return (sums[end] - sums[first]) / np.where(count, count, np.nan)
 
 
-def rounded(values: np.ndarray) -> list[float]:
+def round_values(values: np.ndarray) -> list[float]:
     """Rounded to about a ten-thousandth of their range, which keeps the JSON short."""
     finite = values[np.isfinite(values)]
     span = np.ptp(finite) if len(finite) else 0.0

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from typing import Any
 
-from modewatch.console.report.findings import Findings
-from modewatch.console.wording import amount
+from modewatch.console.report.contents import ReportContents
+from modewatch.console.wording import format_amount
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 from modewatch.schemas.settings import Settings
 
@@ -13,7 +13,7 @@ _ARROWS = 200
 _ROWS = 5
 
 
-def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     return {"cards": cards_of([(track.label, track.peak) for track in findings.featured])}
 
 
@@ -48,7 +48,7 @@ def compass(entries: list[ShapeEntry], order: int) -> dict[str, Any]:
             "rank": i + 1,
             "pmu": entries[i].pmu,
             "channel": entries[i].channel,
-            "amount": amount(entries[i].amplitude, top.unit),
+            "amount": format_amount(entries[i].amplitude, top.unit),
             "share": round(entries[i].amplitude / (top.amplitude or 1), 3),
             "phase": phases_deg[i],
             "listed": i in listed,

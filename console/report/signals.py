@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from modewatch.console.report.findings import Findings, Track
-from modewatch.console.report.series import extremes, moving_mean, off_scale, rounded
-from modewatch.estimation.signals import angle_to_frequency, derive_signals
+from modewatch.console.report.contents import ModeHistory, ReportContents
+from modewatch.console.report.series import extremes, moving_mean, off_scale, round_values
+from modewatch.estimation.numerics.signals import angle_to_frequency, derive_signals
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 from modewatch.schemas.samples import Block, Channel
 from modewatch.schemas.settings import Settings
@@ -22,7 +22,7 @@ _BASELINE_S = 4.0
 _REACH_S = 6.0
 
 
-class Signal(NamedTuple):
+class PlottedSignal(NamedTuple):
     pmu: str
     channel: Channel
     rate_hz: float
@@ -30,7 +30,7 @@ class Signal(NamedTuple):
     values: np.ndarray
 
 
-def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     blocks = {block.pmu: block for block in findings.recording.blocks}
     panels = {}
     for track, entry in _telling_entries(findings.featured):
@@ -46,7 +46,7 @@ def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _telling_entries(tracks: list[Track]) -> Iterator[tuple[Track, ShapeEntry]]:
+def _telling_entries(tracks: list[ModeHistory]) -> Iterator[tuple[ModeHistory, ShapeEntry]]:
     """Each mode's strongest signal. For the first, also its strongest in another unit or PMU."""
     for track in tracks:
         if track.peak:
@@ -56,26 +56,26 @@ def _telling_entries(tracks: list[Track]) -> Iterator[tuple[Track, ShapeEntry]]:
                 yield track, min(rest, key=lambda e: (e.unit == top.unit, e.pmu == top.pmu))
 
 
-def _examples(findings: Findings, settings: Settings) -> list[Signal]:
+def _examples(findings: ReportContents, settings: Settings) -> list[PlottedSignal]:
     """With no mode to show, the most complete PMU stands for the recording."""
     block = max(findings.recording.blocks, key=lambda block: np.isfinite(block.values).mean())
-    by_unit: dict[str, Signal] = {}
+    by_unit: dict[str, PlottedSignal] = {}
     for signal in signals_of(block, settings):
         if np.isfinite(signal.values).any():
             by_unit.setdefault(signal.channel.unit, signal)
     return list(by_unit.values())[:3]
 
 
-def signals_of(block: Block, settings: Settings) -> Iterator[Signal]:
+def signals_of(block: Block, settings: Settings) -> Iterator[PlottedSignal]:
     derived = derive_signals(block, settings.input.base_mva)
     times_s = derived.times_s()
     for channel, values in zip(derived.channels, derived.values, strict=True):
         if channel.quantity == "voltage_angle":
             values = angle_to_frequency(values, block.rate_hz)
-        yield Signal(block.pmu, channel, block.rate_hz, times_s, values)
+        yield PlottedSignal(block.pmu, channel, block.rate_hz, times_s, values)
 
 
-def fitted_swing(signal: Signal, tracks: list[Track]) -> tuple[np.ndarray, np.ndarray]:
+def fitted_swing(signal: PlottedSignal, tracks: list[ModeHistory]) -> tuple[np.ndarray, np.ndarray]:
     """The sum of all modes in a signal, and of their amplitudes. NaN where none is known."""
     t = signal.times_s
     swing, envelope, known = np.zeros(len(t)), np.zeros(len(t)), np.zeros(len(t), bool)
@@ -91,7 +91,9 @@ def fitted_swing(signal: Signal, tracks: list[Track]) -> tuple[np.ndarray, np.nd
     return np.where(known, swing, np.nan), np.where(known, envelope, np.nan)
 
 
-def _parts(track: Track, signal: Signal) -> Iterator[tuple[float, ModeRecord, ShapeEntry]]:
+def _parts(
+    track: ModeHistory, signal: PlottedSignal
+) -> Iterator[tuple[float, ModeRecord, ShapeEntry]]:
     """The records that hold this signal, each with the time from which it applies."""
     pmu, channel = signal.pmu, signal.channel.name
     start_s = previous_s = -math.inf
@@ -107,7 +109,9 @@ def _parts(track: Track, signal: Signal) -> Iterator[tuple[float, ModeRecord, Sh
             start_s = record.time
 
 
-def panel_of(signal: Signal, track: Track | None, findings: Findings) -> dict[str, Any]:
+def panel_of(
+    signal: PlottedSignal, track: ModeHistory | None, findings: ReportContents
+) -> dict[str, Any]:
     t = signal.times_s - findings.clock.start_s
     spikes = off_scale(signal.values, signal.rate_hz)
     values = np.where(spikes, np.nan, signal.values)
@@ -149,7 +153,7 @@ def panel_of(signal: Signal, track: Track | None, findings: Findings) -> dict[st
     return panel | {"close_up": close_up, "mode": track.label}
 
 
-def _close_up(track: Track, peak: ModeRecord) -> tuple[float, float]:
+def _close_up(track: ModeHistory, peak: ModeRecord) -> tuple[float, float]:
     """A few cycles about the largest swing, moved to lie where there is a fit."""
     length_s = max(_CLOSE_UP_CYCLES / peak.frequency_hz, 2.0)
     last_s = max(record.time for record in track.shaped if record.time <= peak.time + length_s)
@@ -160,4 +164,4 @@ def _close_up(track: Track, peak: ModeRecord) -> tuple[float, float]:
 
 def line(t: np.ndarray, values: np.ndarray, points: int = _POINTS) -> dict[str, list[float]]:
     kept = extremes(values, points)
-    return {"t": t[kept].round(3).tolist(), "y": rounded(values[kept])}
+    return {"t": t[kept].round(3).tolist(), "y": round_values(values[kept])}

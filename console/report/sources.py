@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from modewatch.console.report.findings import Episode, Findings
-from modewatch.estimation.messages import describe_source, why_no_source
+from modewatch.console.report.contents import AlarmHistory, ReportContents
+from modewatch.estimation.alarms.messages import describe_source, why_no_source
 from modewatch.schemas.settings import Settings
 
 _CASES = 4
@@ -19,15 +19,15 @@ class Case(NamedTuple):
     why_none: str
 
 
-def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     return {"cases": cases(findings)}
 
 
-def cases(findings: Findings) -> list[Case]:
+def cases(findings: ReportContents) -> list[Case]:
     return [_case(episode, findings) for episode in findings.worst_episodes(_CASES, "oscillation")]
 
 
-def _case(episode: Episode, findings: Findings) -> Case:
+def _case(episode: AlarmHistory, findings: ReportContents) -> Case:
     last = episode.records[-1]
     cause = f"It looks {last.cause}"
     if last.cause == "unknown":

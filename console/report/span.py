@@ -7,46 +7,46 @@ import numpy as np
 from msgspec.structs import replace
 
 from modewatch.connectors.recording import Recording
-from modewatch.console.report.findings import Findings
+from modewatch.console.report.contents import ReportContents
 from modewatch.console.report.signals import line, panel_of, signals_of
-from modewatch.console.wording import Clock, amount, counted, figure
-from modewatch.schemas.estimate_settings import EstimateSettings
+from modewatch.console.wording import Clock, format_amount, format_count, format_number
 from modewatch.schemas.records import ModeRecord
 from modewatch.schemas.settings import Settings
+from modewatch.schemas.settings.estimate import EstimateSettings
 
 if TYPE_CHECKING:
-    from modewatch.estimation.span.records import SpanFindings
+    from modewatch.estimation.span.records import SpanRecords
 
 _PANELS = 4
 _METHODS = {"prony": "Prony", "admm-prony": "ADMM-Prony"}
 _POOR_FIT_PCT = 70
 
 
-def describe_span(recording: Recording, found: "SpanFindings") -> str:
+def describe_span(recording: Recording, found: "SpanRecords") -> str:
     span = found.selection
     clock = Clock(recording.windows.start, recording.windows.stop, recording.dated)
     start_s, end_s = (round(t - clock.start_s * clock.dated, 3) for t in (span.start_s, span.end_s))
     origin = f" after {clock.full(clock.start_s)}" if clock.dated else ""
-    pmus = counted(len({signal.pmu for signal in span.signals}), "PMU")
+    pmus = format_count(len({signal.pmu for signal in span.signals}), "PMU")
     return (
-        f"{start_s:.12g} to {end_s:.12g} s{origin}, {counted(len(span.signals), 'signal')}"
+        f"{start_s:.12g} to {end_s:.12g} s{origin}, {format_count(len(span.signals), 'signal')}"
         f" of {pmus} at {span.rate_hz:g} frames/s"
     )
 
 
-def describe_fit(found: "SpanFindings", settings: EstimateSettings) -> str:
+def describe_fit(found: "SpanRecords", settings: EstimateSettings) -> str:
     method, pct = _METHODS.get(settings.method, settings.method.upper()), found.explained_pct()
     words = f"By {method}; the fit explains {math.floor(10 * pct) / 10:.1f}% of the swing."
     if pct < _POOR_FIT_PCT:
         words += " That is poor: the span may be noisy, or reach across the start of an event."
     if found.estimate.spikes:
-        words += f" Dropped {counted(found.estimate.spikes, 'spike')}."
+        words += f" Dropped {format_count(found.estimate.spikes, 'spike')}."
     if silent := int(np.isnan(found.estimate.explained).sum()):
-        words += f" Left out {counted(silent, 'flat or empty signal')}."
+        words += f" Left out {format_count(silent, 'flat or empty signal')}."
     return words
 
 
-def at_their_largest(found: "SpanFindings") -> list[ModeRecord]:
+def move_to_largest(found: "SpanRecords") -> list[ModeRecord]:
     """The records, with those of decaying modes moved back to the start of the span."""
     moved = []
     for mode in found.modes:
@@ -61,10 +61,10 @@ def at_their_largest(found: "SpanFindings") -> list[ModeRecord]:
     return moved
 
 
-def mode_rows(found: "SpanFindings") -> list[tuple[str, str, str, str]]:
+def mode_rows(found: "SpanRecords") -> list[tuple[str, str, str, str]]:
     """Frequency, damping ratio, damping factor, and the largest swing within the span."""
     rows = []
-    for mode, l in zip(at_their_largest(found), found.order, strict=True):
+    for mode, l in zip(move_to_largest(found), found.order, strict=True):
         top, sigma = mode.shape[0], mode.damping_factor_per_s
         frequency = _with_error(mode.frequency_hz, mode.frequency_std_hz)
         rows.append(
@@ -72,7 +72,7 @@ def mode_rows(found: "SpanFindings") -> list[tuple[str, str, str, str]]:
                 f"{frequency} {mode.name or ''}".strip(),
                 _with_error(mode.damping_ratio_pct, mode.damping_ratio_std_pct),
                 _with_error(sigma, found.estimate.sigma_std[l]),
-                f"{amount(top.amplitude, top.unit)} at {top.pmu}, {top.channel}",
+                f"{format_amount(top.amplitude, top.unit)} at {top.pmu}, {top.channel}",
             )
         )
     return rows
@@ -84,7 +84,7 @@ def _with_error(value: float, std: float) -> str:
     return f"{round(value, places) + 0.0:.{places}f} ± {max(std, 1e-5):.{places}f}"
 
 
-def describe(found: "SpanFindings", findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(found: "SpanRecords", findings: ReportContents, settings: Settings) -> dict[str, Any]:
     """The section of the report."""
     span, origin_s = found.selection, findings.clock.start_s
     t = span.start_s - origin_s + np.arange(span.y.shape[1]) / span.rate_hz
@@ -103,7 +103,7 @@ def describe(found: "SpanFindings", findings: Findings, settings: Settings) -> d
             {
                 "pmu": pmu,
                 "channel": channel,
-                "explained": figure(100 * found.estimate.explained[m]),
+                "explained": format_number(100 * found.estimate.explained[m]),
                 "whole": panel_of(signal, None, findings)["whole"] | {"marked": marked},
                 "close_up": close_up,
             }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from modewatch.console.report.findings import Episode, Findings
+from modewatch.console.report.contents import AlarmHistory, ReportContents
 from modewatch.schemas.records import VERDICTS
 from modewatch.schemas.settings import Settings
 
@@ -15,7 +15,7 @@ _STEPS = 8  # listed for one alarm
 _STRETCHES = 600  # along one bar: each is at least a pixel wide
 
 
-def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     episodes = findings.worst_episodes(_EPISODES)
     rows = [{"label": "Verdict", "spans": _spans(findings.verdicts)}]
     for number, episode in enumerate(episodes, 1):
@@ -28,7 +28,7 @@ def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _listing(episode: Episode) -> dict[str, Any]:
+def _listing(episode: AlarmHistory) -> dict[str, Any]:
     """A long course is cut to its start, its worst and its end."""
     telling = [*episode.records[: _STEPS - 2], episode.worst, episode.records[-1]]
     steps = episode.records
@@ -37,7 +37,7 @@ def _listing(episode: Episode) -> dict[str, Any]:
     return {"kind": episode.kind, "steps": steps, "skipped": len(episode.records) - len(steps)}
 
 
-def _severities(episode: Episode, findings: Findings) -> np.ndarray:
+def _severities(episode: AlarmHistory, findings: ReportContents) -> np.ndarray:
     """For each window, the alarm's index in VERDICTS, or -1 where it was not open."""
     ranks = np.full(len(findings.verdicts), -1)
     for record in episode.records:

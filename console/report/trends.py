@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from modewatch.console.charts import zones
-from modewatch.console.report.findings import Findings, Track
+from modewatch.console.report.contents import ModeHistory, ReportContents
 from modewatch.console.report.series import extremes
 from modewatch.schemas.records import ModeRecord
 from modewatch.schemas.settings import Settings
@@ -15,7 +15,7 @@ _MARGIN_S = 10
 _POINTS = 1200  # for each featured mode, and for all the others together
 
 
-def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     whole = [0.0, findings.clock.end_s - findings.clock.start_s]
     span = _span(findings)
     narrowed = span[1] - span[0] < whole[1] / 3
@@ -29,7 +29,11 @@ def describe(findings: Findings, settings: Settings) -> dict[str, Any]:
 
 
 def chart(
-    tracks: list[Track], main: list[Track], break_s: float, origin_s: float, settings: Settings
+    tracks: list[ModeHistory],
+    main: list[ModeHistory],
+    break_s: float,
+    origin_s: float,
+    settings: Settings,
 ) -> dict[str, Any]:
     """Lines for `main`, the first of `tracks`, which break at a longer pause. Dots for the rest."""
     minor = [record for track in tracks[len(main) :] for record in track.records]
@@ -41,7 +45,7 @@ def chart(
     }
 
 
-def _span(findings: Findings) -> list[float]:
+def _span(findings: ReportContents) -> list[float]:
     """When the main modes were seen, and a little more: a short event is a sliver of an hour."""
     clock = findings.clock
     first_s = min((track.first.time for track in findings.featured), default=clock.start_s)
@@ -50,7 +54,7 @@ def _span(findings: Findings) -> list[float]:
     return (span_s - clock.start_s).tolist()
 
 
-def _trend(track: Track, break_s: float, origin_s: float) -> dict[str, Any]:
+def _trend(track: ModeHistory, break_s: float, origin_s: float) -> dict[str, Any]:
     """A mode's estimates in unbroken runs, so that no line is drawn where it was not tracked."""
     kept = _telling(track.records)
     times_s = np.array([record.time for record in track.records])

@@ -6,9 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from modewatch.connectors.recording import Recording
-from modewatch.console.report.findings import HEALTHY, UNKNOWN, Episode, Findings, gather
-from modewatch.console.wording import amount, counted, duration, percent, uncertain_percent
-from modewatch.estimation.messages import describe_source
+from modewatch.console.report.contents import (
+    HEALTHY,
+    UNKNOWN,
+    AlarmHistory,
+    ReportContents,
+    gather_contents,
+)
+from modewatch.console.wording import (
+    format_amount,
+    format_count,
+    format_duration,
+    format_percent,
+    format_uncertain_percent,
+)
+from modewatch.estimation.alarms.messages import describe_source
 from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
 
 # Every run opens with a few unknown seconds, while its first spectrum fills. The sentence counts
@@ -35,10 +47,10 @@ def verdict_sentence(
     statuses: Sequence[NetworkStatus],
 ) -> str:
     """What the recording showed, in one sentence. It holds PMU names as given, unescaped."""
-    return headline(gather(recording, modes, alarms, statuses)).sentence
+    return compose_headline(gather_contents(recording, modes, alarms, statuses)).sentence
 
 
-def headline(findings: Findings) -> Headline:
+def compose_headline(findings: ReportContents) -> Headline:
     if findings.episodes:
         return _alarmed(findings)
     if not findings.monitored:
@@ -47,38 +59,42 @@ def headline(findings: Findings) -> Headline:
     unjudged = findings.verdicts != HEALTHY
     total_s, unjudged_s = len(unjudged), int(unjudged.sum())
     if unjudged_s == total_s:
-        detail = f"none of these {duration(total_s)} could be judged, so this is no all-clear"
+        detail = (
+            f"none of these {format_duration(total_s)} could be judged, so this is no all-clear"
+        )
         return Headline("unknown", "Unknown", detail)
     modes = _main_mode(findings) or "no oscillation stood out from the background"
     if ambient := findings.lasting_ambient:
         track = min(ambient, key=lambda t: t.last.damping_ratio_pct + t.last.damping_ratio_std_pct)
         which = "a mode" if len(ambient) == 1 else f"{len(ambient)} modes, the least damped"
         last = track.last
-        damping = uncertain_percent(last.damping_ratio_pct, last.damping_ratio_std_pct)
+        damping = format_uncertain_percent(last.damping_ratio_pct, last.damping_ratio_std_pct)
         modes += f"; background noise last showed {which} at {track.label} with {damping} damping"
     if unjudged[min(_START_UP_S, total_s // 2) :].any():
-        share = f"{duration(unjudged_s)} of {duration(total_s)} could not be judged"
+        share = f"{format_duration(unjudged_s)} of {format_duration(total_s)} could not be judged"
         return Headline("unknown", "Partly unknown", f"{share}; the rest raised no alarm: {modes}")
     if unjudged_s:
-        modes += f"; {duration(unjudged_s)} at the start could not be judged"
+        modes += f"; {format_duration(unjudged_s)} at the start could not be judged"
     unwatched = max(s.pmus - s.pmus_watched for s in findings.statuses if s.verdict == "healthy")
     if unwatched:
-        modes += f"; up to {counted(unwatched, 'PMU')} at a time went unwatched"
+        modes += f"; up to {format_count(unwatched, 'PMU')} at a time went unwatched"
     return Headline("healthy", "No alarm", modes)
 
 
-def _main_mode(findings: Findings) -> str:
+def _main_mode(findings: ReportContents) -> str:
     if not findings.tracks:
         return ""
     track, count = findings.tracks[0], len(findings.tracks)
     noun = "swing" if findings.ambient else "mode"
-    which = f"the only {noun} found" if count == 1 else f"the largest of {counted(count, noun)}"
-    damping = percent(track.typical.damping_ratio_pct)
+    which = (
+        f"the only {noun} found" if count == 1 else f"the largest of {format_count(count, noun)}"
+    )
+    damping = format_percent(track.typical.damping_ratio_pct)
     brief = f", seen for only {len(track.records)} s" if findings.monitored and track.brief else ""
     return f"{which} was {track.label}, with {damping} damping{brief}"
 
 
-def _alarmed(findings: Findings) -> Headline:
+def _alarmed(findings: ReportContents) -> Headline:
     clock = findings.clock
     (episode,) = findings.worst_episodes(1)
     first, worst = episode.first, episode.worst
@@ -86,7 +102,9 @@ def _alarmed(findings: Findings) -> Headline:
     course = [f"raised {_NOUNS[first.severity]} at {clock.moment(first.time)}"]
     if worst is not first:
         course.append(f"became {_NOUNS[worst.severity]} at {clock.moment(worst.time)}")
-    damping = "" if episode.kind == "band" else f" with {percent(worst.damping_ratio_pct)} damping"
+    damping = (
+        "" if episode.kind == "band" else f" with {format_percent(worst.damping_ratio_pct)} damping"
+    )
     detail += f" {', '.join(course)}{damping}, and "
     if episode.cleared:
         detail += f"cleared at {clock.moment(episode.cleared.time)}"
@@ -99,13 +117,15 @@ def _alarmed(findings: Findings) -> Headline:
         detail += f"; its likely source is {describe_source(last.sources[0])}"
 
     if others := len(findings.episodes) - 1:
-        detail += f"; {counted(others, 'other')} {'was' if others == 1 else 'were'} also raised"
+        detail += (
+            f"; {format_count(others, 'other')} {'was' if others == 1 else 'were'} also raised"
+        )
     if np.any(findings.verdicts[_START_UP_S:] == UNKNOWN):
-        detail += f"; {duration(np.sum(findings.verdicts == UNKNOWN))} could not be judged"
+        detail += f"; {format_duration(np.sum(findings.verdicts == UNKNOWN))} could not be judged"
     return Headline(worst.severity, worst.severity.capitalize(), detail)
 
 
-def _subject(episode: Episode, findings: Findings) -> str:
+def _subject(episode: AlarmHistory, findings: ReportContents) -> str:
     label, first = findings.label_of(episode), episode.first
     if episode.kind == "band":
         return f"the level in the {label} band at {first.pmus[0]}"
@@ -114,6 +134,6 @@ def _subject(episode: Episode, findings: Findings) -> str:
     track = findings.track_of(episode)
     if track and (peak := track.peak_between(first.time, findings.end_of(episode))):
         top = peak.shape[0]
-        size = amount(top.amplitude, top.unit)
+        size = format_amount(top.amplitude, top.unit)
         return f"an oscillation at {label}, of about ±{size} at {top.pmu},"
     return f"an oscillation at {label}"

@@ -46,7 +46,7 @@ def random_stream(scenario: Scenario, purpose: str) -> np.random.Generator:
     return np.random.default_rng([scenario.seed, *purpose.encode()])
 
 
-class Grid:
+class SimulatedGrid:
     """The motions that the PMUs share, from which each PMU's own signals follow."""
 
     def __init__(self, scenario: Scenario) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from modewatch.estimation.simulation.dynamics import Grid, random_stream
+from modewatch.estimation.simulation.dynamics import SimulatedGrid, random_stream
 from modewatch.estimation.simulation.scenario import ChannelSet, Scenario
 from modewatch.schemas.samples import Block, Channel
 
@@ -32,7 +32,7 @@ _PHASOR_NOISE_PER_HZ = 0.15
 
 def simulate(scenario: Scenario) -> tuple[Block, ...]:
     """One block for each PMU, from time 0. The same scenario always gives the same values."""
-    grid = Grid(scenario)
+    grid = SimulatedGrid(scenario)
     channels = _CHANNELS[scenario.channels]
     blocks = []
     for pmu, name in enumerate(scenario.pmu_names):
@@ -45,7 +45,7 @@ def simulate(scenario: Scenario) -> tuple[Block, ...]:
     return tuple(blocks)
 
 
-def _measure(scenario: Scenario, grid: Grid, pmu: int) -> np.ndarray:
+def _measure(scenario: Scenario, grid: SimulatedGrid, pmu: int) -> np.ndarray:
     def noise(quantity: str, rms: float) -> np.ndarray:
         return random_stream(scenario, f"{quantity} noise {pmu}").normal(0, rms, scenario.frames)
 

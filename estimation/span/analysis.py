@@ -15,7 +15,7 @@ from modewatch.estimation.span.search import find_swings
 from modewatch.estimation.span.starts import Modes, Start, random_start, rough_start
 from modewatch.estimation.span.topology import Network, connect
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.estimate_settings import EstimateSettings
+from modewatch.schemas.settings.estimate import EstimateSettings
 
 _DEFAULTS = EstimateSettings()
 _LONGEST_S = 600.0

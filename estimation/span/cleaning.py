@@ -7,7 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modewatch.estimation.conditioning import DELAY_FRAMES, condition, high_pass, new_memory
+from modewatch.estimation.numerics.conditioning import (
+    DELAY_FRAMES,
+    condition,
+    high_pass,
+    new_memory,
+)
 
 LEAST_SAMPLES = 30
 # A channel with less than this share of the fullest one's samples is left out.
@@ -26,7 +31,7 @@ def clean(y: np.ndarray, rate_hz: float, spike_steps: float) -> Cleaned:
     y = np.where(np.abs(y) < 1e150, y, np.nan)
     present = np.isfinite(y).sum(axis=1)
     used = present >= max(LEAST_SAMPLES, _LEAST_SHARE * present.max())
-    spikes = np.isfinite(y) & np.isnan(high_passed(y, rate_hz, spike_steps))
+    spikes = np.isfinite(y) & np.isnan(apply_high_pass(y, rate_hz, spike_steps))
     y[spikes] = np.nan
     used &= _varies(y, y)
 
@@ -39,7 +44,7 @@ def clean(y: np.ndarray, rate_hz: float, spike_steps: float) -> Cleaned:
     return Cleaned(swing[moving] / scale[:, None], used, scale, level[moving], int(spikes.sum()))
 
 
-def high_passed(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.ndarray:
+def apply_high_pass(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.ndarray:
     """As the monitor would see y, but without its delay. Spikes are NaN."""
     M = len(y)
     # The unit is a typical step, known from the first sample on even in a coarsely rounded signal.

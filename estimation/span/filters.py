@@ -15,7 +15,7 @@ from modewatch.estimation.span.kernels import run_dense, run_two_stage
 from modewatch.estimation.span.starts import Start
 from modewatch.estimation.span.topology import Network, combination_weights, connect
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.estimate_settings import Weights
+from modewatch.schemas.settings.estimate import Weights
 
 Variance = float | np.ndarray
 # Entries of covariance and weights, for all nodes together and summed over the samples.

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numba import njit
 
-from modewatch.estimation.ekf import two_stage_steps
+from modewatch.estimation.numerics.ekf import two_stage_steps
 
 
 @njit(cache=True, error_model="numpy", inline="always")

@@ -13,9 +13,9 @@ import math
 import numpy as np
 from scipy.special import stdtr
 
+from modewatch.estimation.numerics.uncertainty import decay_share
 from modewatch.estimation.span.model import Span, SpanFit, principal_components
-from modewatch.estimation.uncertainty import decay_share
-from modewatch.schemas.estimate_settings import EstimateSettings
+from modewatch.schemas.settings.estimate import EstimateSettings
 
 _REPLICATES = 14
 _COMPONENTS = 3

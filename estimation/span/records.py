@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from modewatch.estimation.graph import build_graph
+from modewatch.estimation.network.tracking import name_of
 from modewatch.estimation.span.analysis import SpanEstimate, estimate_span
 from modewatch.estimation.span.selection import Selection
 from modewatch.estimation.span.topology import Network, connect
-from modewatch.estimation.tracking import name_of
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 from modewatch.schemas.settings import Settings
 
 
-class SpanFindings(NamedTuple):
+class SpanRecords(NamedTuple):
     selection: Selection
     estimate: SpanEstimate
     modes: list[ModeRecord]  # at the span's end; the largest swing first
@@ -29,7 +29,7 @@ class SpanFindings(NamedTuple):
         return float(100 * weights @ self.estimate.explained[used] / (weights.sum() or 1.0))
 
 
-def estimate_selection(selection: Selection, settings: Settings) -> SpanFindings:
+def estimate_selection(selection: Selection, settings: Settings) -> SpanRecords:
     options = settings.estimate
     if not options.known_hz:
         known_hz = tuple(mode.frequency_hz for mode in settings.known_modes)
@@ -73,7 +73,7 @@ def estimate_selection(selection: Selection, settings: Settings) -> SpanFindings
                 shape=shape,
             )
         )
-    return SpanFindings(selection, estimate, modes, order)
+    return SpanRecords(selection, estimate, modes, order)
 
 
 def _degrees(z: complex) -> float:

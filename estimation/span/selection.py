@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modewatch.estimation.layout import floor_of
-from modewatch.estimation.signals import angle_to_frequency, derive_signals
-from modewatch.estimation.span.cleaning import LEAST_SAMPLES, high_passed
+from modewatch.estimation.node.layout import floor_of
+from modewatch.estimation.numerics.signals import angle_to_frequency, derive_signals
+from modewatch.estimation.span.cleaning import LEAST_SAMPLES, apply_high_pass
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.estimates import Signal
 from modewatch.schemas.samples import Block
@@ -119,7 +119,7 @@ def _onset(blocks: Sequence[Block], frames: range, rate_hz: float, settings: Set
     power = np.zeros(len(frames))
     for block in blocks:
         _, y, floors = _signals(block, frames, rate_hz, settings)
-        swings = high_passed(y, rate_hz, settings.estimate.spike_steps) / floors[:, None]
+        swings = apply_high_pass(y, rate_hz, settings.estimate.spike_steps) / floors[:, None]
         power += np.nansum(swings**2, axis=0)
     width = max(min(round(_SMOOTHING_S * rate_hz), len(frames) // 2), 1)
     sums = np.r_[0.0, np.cumsum(power)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.estimate_settings import Topology, Weights
+from modewatch.schemas.settings.estimate import Topology, Weights
 
 
 class Network(NamedTuple):

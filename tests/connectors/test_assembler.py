@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from modewatch.connectors.assembler import Assembler, Assembly
+from modewatch.connectors.intake.assembler import Assembler, Assembly
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import pack, unpack
-from modewatch.schemas.samples import Channel, Frames, Source
+from modewatch.schemas.samples import Channel, Frames, PmuConfiguration
 from modewatch.schemas.settings import Settings
 
 RATE, NOW = 10, 1_700_000_000
@@ -18,7 +18,7 @@ CHANNELS = (Channel("f", "frequency", "Hz"),)
 def record(pmu, frame, count=1, shift_s=0, value=None):
     values = np.arange(frame, frame + count, dtype="<f8") if value is None else np.array([value])
     first = frame + round((NOW + shift_s) * RATE)
-    return Frames(Source(pmu, float(RATE), CHANNELS), first, count, values.tobytes())
+    return Frames(PmuConfiguration(pmu, float(RATE), CHANNELS), first, count, values.tobytes())
 
 
 def fleet(pmus, start_s, end_s, count=1):

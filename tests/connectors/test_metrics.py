@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from modewatch.connectors.metrics import Metrics
+from modewatch.connectors.status.metrics import Metrics
 from modewatch.schemas.settings import Settings
 
 

@@ -7,7 +7,7 @@ from stack.machine import spare_port
 
 from modewatch.connectors.c37118.counters import Counters, DeviceCounters
 from modewatch.connectors.c37118.metrics import GatewayMetrics
-from modewatch.connectors.metrics_server import serving_metrics
+from modewatch.connectors.status.metrics_server import serve_metrics
 from modewatch.estimation.simulation import Event, Scenario, simulate
 from modewatch.schemas.errors import InputError
 
@@ -27,7 +27,7 @@ def get(port, path):
 def test_the_gateways_counters_and_health():
     counters, port = Counters({"tcp://a:1/2": DeviceCounters(frames_in=7)}), spare_port()
     metrics = GatewayMetrics(counters)
-    with serving_metrics(str(port), metrics.registry, metrics.fault):
+    with serve_metrics(str(port), metrics.registry, metrics.fault):
         assert 'gateway_frames_in_total{device="tcp://a:1/2"} 7.0' in get(port, "/metrics")[1]
         assert get(port, "/healthz") == (503, "no device is sending\n")
         counters.devices["tcp://a:1/2"].connected = True
@@ -44,7 +44,7 @@ def test_a_bad_or_taken_address_is_named():
         for address, cause in (("x", "expected PORT"), (str(taken.getsockname()[1]), "in use")):
             with (
                 pytest.raises(InputError, match=cause),
-                serving_metrics(address, metrics.registry, str),
+                serve_metrics(address, metrics.registry, str),
             ):
                 pass
 

@@ -4,7 +4,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from modewatch.console.inspect import inspect
+from modewatch.console.commands.inspect import inspect
 from modewatch.schemas.errors import InputError
 
 app = typer.Typer()

@@ -15,11 +15,11 @@ from modewatch.connectors.kafka.follow import follow
 from modewatch.connectors.kafka.publisher import Publisher
 from modewatch.connectors.recordings import read_recording
 from modewatch.console.cli import build_app
-from modewatch.console.settings_text import settings_text
+from modewatch.console.printing.settings_text import settings_text
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
 from modewatch.schemas.records import DeadLetter, PmuStatus
 from modewatch.schemas.settings import Settings, load_settings
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 ROOT = Path(__file__).parents[2]
 MODEWATCH = [sys.executable, "-c", "from modewatch.console.cli import main; main()"]

@@ -9,8 +9,8 @@ import pytest
 from direct import monitor
 
 from modewatch.connectors.recording import Recording
-from modewatch.console.demo import demo
-from modewatch.console.summary import print_findings
+from modewatch.console.commands.demo import demo
+from modewatch.console.printing.summary import print_findings
 from modewatch.estimation.simulation import Event, Scenario, simulate
 
 BIN = Path(sys.executable).parent

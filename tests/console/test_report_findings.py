@@ -10,8 +10,8 @@ from msgspec.structs import replace as changed
 from swing import forcing, swing, terminals
 
 from modewatch.connectors.recording import Recording
+from modewatch.console.printing.summary import print_findings
 from modewatch.console.report import render_report, verdict_sentence
-from modewatch.console.summary import print_findings
 from modewatch.estimation.simulation import AmbientMode, Event, LoadStep, Scenario, simulate
 from modewatch.schemas.settings import Settings
 

@@ -6,7 +6,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from modewatch.console.simulate import simulate
+from modewatch.console.commands.simulate import simulate
 from modewatch.schemas.errors import InputError
 
 

@@ -5,8 +5,8 @@ import pytest
 from direct import monitor
 from false_alarms import healthy_grid
 
-from modewatch.estimation import bank
-from modewatch.estimation.ekf import Filter
+from modewatch.estimation.node import bank
+from modewatch.estimation.numerics.ekf import Filter
 from modewatch.estimation.simulation import (
     TYPICAL_AMBIENT,
     Event,

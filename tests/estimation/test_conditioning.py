@@ -4,8 +4,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from modewatch.estimation.conditioning import DELAY_FRAMES, condition, high_pass, new_memory
-from modewatch.estimation.signals import derive_signals
+from modewatch.estimation.numerics.conditioning import (
+    DELAY_FRAMES,
+    condition,
+    high_pass,
+    new_memory,
+)
+from modewatch.estimation.numerics.signals import derive_signals
 from modewatch.schemas.samples import Block, Channel
 
 RATE = 30.0

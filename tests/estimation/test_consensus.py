@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from modewatch.estimation.consensus import agree
-from modewatch.estimation.testimony import LEAST_STD, gather
+from modewatch.estimation.site.consensus import agree
+from modewatch.estimation.site.peer_reports import LEAST_STD, collect_peer_reports
 from modewatch.schemas import reports
 from modewatch.schemas.estimates import Estimate, NetworkMode, NetworkView, Signal
 from modewatch.schemas.samples import Channel
@@ -21,7 +21,7 @@ SUREST_PCT = 100 * LEAST_STD / math.tau
 
 def sighting(damping_pct, std_pct, hz=1.0):
     sigma, std = (math.tau * hz * pct / 100 for pct in (damping_pct, std_pct))
-    return reports.Sighting(hz, sigma, std, 20.0, 30.0, "there", 0.01, "Hz")
+    return reports.PeerEstimate(hz, sigma, std, 20.0, 30.0, "there", 0.01, "Hz")
 
 
 def concluded(own, *others):
@@ -32,13 +32,16 @@ def concluded(own, *others):
         estimate = Estimate(*pole, 1.0, np.empty(0), 20.0, 30.0, np.ones(1, complex))
         signal = Signal("here", Channel("f", "frequency", "Hz"))
         modes = (NetworkMode(estimate, own.std_per_s, (signal,)),)
-    heard = [reports.Testimony(f"other-{n}", 0, "watching", tuple(s)) for n, s in enumerate(others)]
+    heard = [
+        reports.PeerReport(f"other-{n}", 0, "watching", tuple(s)) for n, s in enumerate(others)
+    ]
     return agree(NetworkView("us", 0, modes, {"here": "good"}, {}), heard, [], SETTINGS)
 
 
 def is_alarming(view, level_pct=5.0):
     return any(
-        mode.borne_out and mode.estimate.damping_ratio_pct + mode.damping_ratio_std_pct < level_pct
+        mode.corroborated
+        and mode.estimate.damping_ratio_pct + mode.damping_ratio_std_pct < level_pct
         for mode in view.modes
     )
 
@@ -117,14 +120,17 @@ def test_findings_that_agree_are_weighed_by_information_and_are_no_surer_than_th
     ids=lambda value: str(value)[:20],
 )
 def test_what_cannot_be_true_is_refused_and_the_rest_is_kept(field, value, words):
-    sound = reports.Testimony("far", 1, "watching", (sighting(1, 0.1),))
-    absurd = reports.Testimony("near", 0, "watching", (replace(sound.modes[0], **{field: value}),))
+    sound = reports.PeerReport("far", 1, "watching", (sighting(1, 0.1),))
+    absurd = reports.PeerReport("near", 0, "watching", (replace(sound.modes[0], **{field: value}),))
     report = reports.SiteReport(time=10.0, site="near", testimonies=(absurd, sound))
-    heard, refusals = gather("us", [report], 9, 15)
+    heard, refusals = collect_peer_reports("us", [report], 9, 15)
     assert heard == [sound] and words in refusals["near"]
 
 
 def test_a_flood_of_findings_is_refused():
-    told = [reports.Testimony(str(n), 1, "watching", (sighting(1, 0.1),)) for n in range(400)]
+    told = [reports.PeerReport(str(n), 1, "watching", (sighting(1, 0.1),)) for n in range(400)]
     report = reports.SiteReport(time=10.0, site="near", testimonies=tuple(told))
-    assert gather("us", [report], 9, 15) == ([], {"near": "400 findings in one report"})
+    assert collect_peer_reports("us", [report], 9, 15) == (
+        [],
+        {"near": "400 findings in one report"},
+    )

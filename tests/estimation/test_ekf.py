@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from dense_reference import DenseFilter, dense_covariance, random_filter, ringdown
 
-from modewatch.estimation.ekf import Filter, advance
-from modewatch.estimation.fit import fit_modes
+from modewatch.estimation.numerics.ekf import Filter, advance
+from modewatch.estimation.numerics.fit import fit_modes
 
 DT = 1 / 30
 

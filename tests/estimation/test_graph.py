@@ -1,8 +1,9 @@
 import pytest
 
-from modewatch.estimation.graph import build_graph, substation_of
+from modewatch.estimation.graph import build_graph
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.monitor_settings import GraphSettings
+from modewatch.schemas.settings.monitor import GraphSettings
+from modewatch.schemas.substations import substation_of
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from modewatch.pipelines.replay import replay
 from modewatch.pipelines.site import choose_site
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.site_settings import Link
+from modewatch.schemas.settings.sites import Link
 
 HZ = 0.8
 EVERYWHERE = (1, 0.8, -0.7, -0.9, 0.6)

@@ -5,7 +5,7 @@ import pytest
 from direct import monitor
 from swing import BUSES, forcing, kick, poles, swing, terminal, terminals
 
-from modewatch.estimation.energy import energy_flows
+from modewatch.estimation.network.energy import measure_energy_flows
 from modewatch.estimation.simulation import Event, Outage, Scenario
 from modewatch.schemas.estimates import Estimate, NodeEstimate, Signal
 from modewatch.schemas.samples import Channel
@@ -29,7 +29,7 @@ def test_the_flow_from_phasors_is_the_integral_over_a_cycle():
     signals = tuple(Signal("A", Channel(name, name, "")) for name in quantities)
     view = NodeEstimate("A", 0, "tracking", {}, signals, sizes=np.array([0, 0, 0, level_kv]))
     phasors = np.array([p, q, 1j * omega * angle / (2 * np.pi), v])
-    (flow,) = energy_flows([(view, Estimate(omega, 0, 1, np.empty(0), 1, 0, phasors))])
+    (flow,) = measure_energy_flows([(view, Estimate(omega, 0, 1, np.empty(0), 1, 0, phasors))])
     assert flow.rate == pytest.approx(energy / t[-1], rel=1e-3)
 
 

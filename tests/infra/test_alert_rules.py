@@ -5,7 +5,7 @@ from pathlib import Path
 
 from modewatch.connectors.c37118.counters import Counters
 from modewatch.connectors.c37118.metrics import GatewayMetrics
-from modewatch.connectors.metrics import Metrics
+from modewatch.connectors.status.metrics import Metrics
 from modewatch.schemas.settings import Settings
 
 RULES = Path(__file__).parents[2] / "infra/alerts.yml"

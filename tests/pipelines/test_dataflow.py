@@ -17,7 +17,7 @@ import offline
 import pytest
 from apache_beam.portability.api import beam_runner_api_pb2 as protos
 
-from modewatch.pipelines.dataflow import checked, options_of
+from modewatch.pipelines.dataflow import check_dataflow_settings, options_of
 from modewatch.pipelines.runners import choose_runner
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import load_settings
@@ -157,7 +157,10 @@ def test_staging_must_be_in_a_bucket():
 
 
 def test_a_wish_for_private_addresses_is_not_dropped():
-    assert checked(OPTIONS | {"use_public_ips": "false"})["no_use_public_ips"] == "true"
+    assert (
+        check_dataflow_settings(OPTIONS | {"use_public_ips": "false"})["no_use_public_ips"]
+        == "true"
+    )
 
 
 def test_the_graph_passes_beams_validation(run, service):

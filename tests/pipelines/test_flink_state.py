@@ -10,9 +10,9 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import TimestampedValue
 from live import during
 
-from modewatch.connectors.kafka.intake import IntakeState
+from modewatch.connectors.intake.state import IntakeState
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.node import NodeState, step_node
+from modewatch.estimation.node.step import NodeState, step_node
 from modewatch.estimation.simulation import Event, Scenario, simulate
 from modewatch.schemas.checkpoint import Checkpoint
 from modewatch.schemas.packing import pack, unpack

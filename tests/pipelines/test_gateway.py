@@ -15,8 +15,8 @@ from modewatch.connectors.c37118.data import BlockCodec, data_frame
 from modewatch.connectors.c37118.forwarder import Forwarder
 from modewatch.connectors.kafka.client import ensure_topics
 from modewatch.console.cli import build_app
+from modewatch.schemas.avro.sample_record import Sample
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.sample_record import Sample
 
 
 def by_pmu(live):

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from modewatch.connectors.kafka.client import ensure_topics
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.estimation.simulation import Event, Scenario, simulate
-from modewatch.schemas.sample_record import MAX_RATE_HZ, MIN_RATE_HZ
+from modewatch.schemas.avro.sample_record import MAX_RATE_HZ, MIN_RATE_HZ
 
 NOW = 1_700_000_000
 YEAR_2036 = 2_083_000_000

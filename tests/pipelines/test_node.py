@@ -24,7 +24,7 @@ from modewatch.schemas import reports
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import unpack
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.site_settings import Link
+from modewatch.schemas.settings.sites import Link
 
 NAMES = [f"site-{number}" for number in range(1, 6)]
 
@@ -93,7 +93,7 @@ def lie(settings, blocks):
     wild = replace(blocks[5], values=blocks[5].values * np.tile([1, 1e300, -np.inf], 700))
     for window in range(70):
         modes = (claim(0.8, math.nan),) if window == 7 else lies
-        told = reports.Testimony("site-6", 0, "watching", modes)
+        told = reports.PeerReport("site-6", 0, "watching", modes)
         links.send_measurements(during([wild], window, window + 1))
         links.send_report(reports.SiteReport(time=window + 1.0, site="site-6", testimonies=(told,)))
     links.close()

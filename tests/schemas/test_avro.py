@@ -14,10 +14,10 @@ from msgspec import inspect
 
 from modewatch.schemas import avro, records, reports
 from modewatch.schemas.avro import RECORD_TYPES, Catalogue, decode, encode
+from modewatch.schemas.avro.sample_record import Sample
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.sample_record import Sample
 
-FOLDER = Path(avro.__file__).parent
+FOLDER = Path(avro.__file__).parents[1]
 PRIMITIVES = {
     "null": inspect.NoneType,
     "boolean": inspect.BoolType,
@@ -71,7 +71,7 @@ def examples(kind):
     match kind:
         case inspect.StructType(cls=cls, fields=fields):
             values = {field.name: examples(field.type) for field in fields}
-            if cls is reports.Sighting:  # its numbers travel as Avro floats
+            if cls is reports.PeerEstimate:  # its numbers travel as Avro floats
                 floats = [f.name for f in fields if isinstance(f.type, inspect.FloatType)]
                 values |= dict.fromkeys(floats, st.floats(allow_nan=False, width=32))
             for name in TIMES & set(values):

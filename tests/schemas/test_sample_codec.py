@@ -2,7 +2,7 @@ import io
 import json
 import math
 import struct
-from pathlib import Path
+from importlib.resources import files
 from unittest import mock
 
 import fastavro
@@ -11,14 +11,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from modewatch.schemas import avro, sample_codec
+from modewatch.schemas import avro
+from modewatch.schemas.avro import sample_codec
+from modewatch.schemas.avro.sample_codec import SampleDecoder, SampleEncoder
+from modewatch.schemas.avro.sample_record import UNITS, Sample
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.records import DeadLetter
-from modewatch.schemas.sample_codec import SampleDecoder, SampleEncoder
-from modewatch.schemas.sample_record import UNITS, Sample
-from modewatch.schemas.samples import Channel, Frames, Source
+from modewatch.schemas.samples import Channel, Frames, PmuConfiguration
 
-SCHEMA = fastavro.parse_schema(json.loads(Path(avro.__file__).with_name("sample.avsc").read_text()))
+SCHEMA = fastavro.parse_schema(json.loads((files("modewatch.schemas") / "sample.avsc").read_text()))
 HEADER = avro.catalogue().format_of(Sample).header
 F = {"name": "f", "quantity": "frequency", "unit": "Hz"}
 P = {"name": "P", "quantity": "active_power", "unit": "MW"}
@@ -55,7 +56,7 @@ def any_frames(draw):
     count = draw(st.integers(1, 3))
     size = 8 * count * len(channels)
     return Frames(
-        Source(draw(st.text(min_size=1, max_size=4)), rate_hz, channels),
+        PmuConfiguration(draw(st.text(min_size=1, max_size=4)), rate_hz, channels),
         round(draw(st.floats(-100, 100) | st.floats(0, 7e9)) * rate_hz),
         count,
         draw(st.binary(min_size=size, max_size=size)),
@@ -173,7 +174,7 @@ def test_an_unusable_record_is_refused_with_its_reason(reason):
 def test_the_encoder_refuses_what_a_decoder_would():
     good = primed().decode(b"A", written()).source
     for reason, frames in {
-        "must be 1 to 240": Frames(Source("A", 1000.0, good.channels), 0, 1, bytes(16)),
+        "must be 1 to 240": Frames(PmuConfiguration("A", 1000.0, good.channels), 0, 1, bytes(16)),
         "not 2 whole frames": Frames(good, 0, 2, bytes(16)),
         "301 frames": Frames(good, 0, 301, bytes(301 * 16)),
         "absurd": Frames(good, 10**15, 1, bytes(16)),

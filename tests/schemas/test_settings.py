@@ -1,6 +1,6 @@
 import pytest
 
-from modewatch.console.options import settings_from
+from modewatch.console.options import resolve_settings
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import load_settings
 
@@ -31,5 +31,5 @@ def test_mistakes_name_their_place(tmp_path, text, message):
 
 def test_flags_lie_over_the_file(tmp_path):
     (tmp_path / "s.toml").write_text("[alarms]\nhold_s = 1\nclear_s = 2\n[input]\nrate_hz = 5")
-    settings = settings_from(tmp_path / "s.toml", ["alarms.hold_s=3"], rate_hz=25)
+    settings = resolve_settings(tmp_path / "s.toml", ["alarms.hold_s=3"], rate_hz=25)
     assert (settings.alarms.hold_s, settings.alarms.clear_s, settings.input.rate_hz) == (3, 2, 25)

@@ -22,7 +22,7 @@ from synchrophasors import (
 
 from modewatch.connectors.c37118.captures import is_capture, read_capture
 from modewatch.connectors.c37118.config import encode_config
-from modewatch.connectors.c37118.wire import Kind
+from modewatch.connectors.c37118.wire import FrameType
 from modewatch.schemas.errors import InputError
 
 CFG, DATA = encode_config(CONFIG), stream(100)
@@ -113,7 +113,10 @@ def test_a_wild_clock_is_set_aside_and_a_doubted_one_marked(read):
     ("content", "cause"),
     [
         (b"".join(frames(9)), "9 data frames but no CFG-2 frame,"),
-        (encode_config(CONFIG, kind=Kind.CFG_1) + frames(1)[0], r"no CFG-2 frame \(only CFG-1\)"),
+        (
+            encode_config(CONFIG, kind=FrameType.CFG_1) + frames(1)[0],
+            r"no CFG-2 frame \(only CFG-1\)",
+        ),
         (CFG, "no data frames"),
         (encode_config(replace(CONFIG, data_rate=-5)) + frames(1)[0], "the rate is 0.2/s"),
         ([udp(b"something else")], "no C37.118 frames"),

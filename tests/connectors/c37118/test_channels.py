@@ -13,7 +13,7 @@ from synchrophasors import SOC, Receiver, frame
 from modewatch.connectors.c37118.channels import ChannelMap
 from modewatch.connectors.c37118.config import Config, Phasor, Station, encode_config
 from modewatch.connectors.c37118.playback import as_devices
-from modewatch.estimation.signals import derive_signals
+from modewatch.estimation.numerics.signals import derive_signals
 from modewatch.estimation.simulation import Scenario, simulate
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Block, Channel

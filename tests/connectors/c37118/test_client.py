@@ -19,7 +19,7 @@ from modewatch.connectors.c37118.server import Service, serve
 from modewatch.connectors.c37118.wire import Command, command_frame
 from modewatch.estimation.simulation import Scenario, simulate
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.gateway_settings import GatewaySettings, parse_address
+from modewatch.schemas.settings.gateway import GatewaySettings, parse_address
 
 DEADLINE_S = 60
 

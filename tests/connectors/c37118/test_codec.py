@@ -12,16 +12,10 @@ from msgspec.structs import replace
 from synchrophasors import CONFIG, SOC, Receiver, frames, indexes, stream, values
 
 from modewatch.connectors.c37118 import wire
-from modewatch.connectors.c37118.config import (
-    Config,
-    Phasor,
-    Station,
-    decode_config,
-    encode_config,
-)
+from modewatch.connectors.c37118.config import Config, Phasor, Station, decode_config, encode_config
 from modewatch.connectors.c37118.data import BlockCodec, data_frame
-from modewatch.connectors.c37118.wire import Command, Kind, command_frame, seal
-from modewatch.schemas.sample_codec import SampleEncoder
+from modewatch.connectors.c37118.wire import Command, FrameType, command_frame, seal
+from modewatch.schemas.avro.sample_codec import SampleEncoder
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 names = st.text("ABCIVabc012+-_ :", max_size=16).map(str.strip)
@@ -49,12 +43,12 @@ configs = st.builds(
 
 def received(station, *bodies, time_base=1_000_000, fracsec=0):
     config = encode_config(Config(1, (station,), 30, time_base))
-    data = [seal(Kind.DATA, 1, SOC + i, fracsec, body) for i, body in enumerate(bodies)]
+    data = [seal(FrameType.DATA, 1, SOC + i, fracsec, body) for i, body in enumerate(bodies)]
     return Receiver(config, *data).readings
 
 
 def test_a_command_equals_the_standards_example():
-    made = seal(Kind.COMMAND, 7734, 0x44856030, 0x0F0BBFD0, Command.START.to_bytes(2))
+    made = seal(FrameType.COMMAND, 7734, 0x44856030, 0x0F0BBFD0, Command.START.to_bytes(2))
     assert made.hex() == "aa4100121e36448560300f0bbfd00002ce00"
 
 
@@ -131,9 +125,13 @@ def test_bytes_split_at_any_offset_give_the_same_samples():
 
 
 def test_version_2_is_accepted_and_other_frames_are_passed_over():
-    other = encode_config(replace(CONFIG, data_rate=60), kind=Kind.CFG_1)
-    noise = seal(Kind.HEADER, 1, 0, 0, b"text") + seal(Kind.CFG_3, 1, 0, 0, bytes(9), 2) + other
-    second = seal(Kind.DATA, 1, SOC, 0, frames(1)[0][14:-2], version=2)
+    other = encode_config(replace(CONFIG, data_rate=60), kind=FrameType.CFG_1)
+    noise = (
+        seal(FrameType.HEADER, 1, 0, 0, b"text")
+        + seal(FrameType.CFG_3, 1, 0, 0, bytes(9), 2)
+        + other
+    )
+    second = seal(FrameType.DATA, 1, SOC, 0, frames(1)[0][14:-2], version=2)
     receiver = Receiver(encode_config(CONFIG), noise, command_frame(Command.START, 1), second)
     assert indexes(receiver.readings) == [0] and receiver.counters.bad_bytes == 0
 
@@ -174,10 +172,12 @@ def test_any_content_under_a_good_checksum_gives_valid_records_or_none(config, s
         body = bytearray(encode_config(config)[14:-2])
         for _ in range(changes):
             body[rng.randrange(len(body))] = rng.randrange(256)
-        receiver.feed(seal(Kind.CFG_2, 1, 0, 0, bytes(body)))
+        receiver.feed(seal(FrameType.CFG_2, 1, 0, 0, bytes(body)))
         for data in rng.randbytes(size), b"\0\0" + b"".join(rng.choices(extremes, k=size)):
-            receiver.feed(seal(Kind.DATA, 1, rng.getrandbits(32), rng.getrandbits(32), data[:size]))
-        receiver.feed(seal(rng.choice(list(Kind)), 1, 0, 0, rng.randbytes(rng.randrange(30))))
+            receiver.feed(
+                seal(FrameType.DATA, 1, rng.getrandbits(32), rng.getrandbits(32), data[:size])
+            )
+        receiver.feed(seal(rng.choice(list(FrameType)), 1, 0, 0, rng.randbytes(rng.randrange(30))))
     assert receiver.counters.configurations >= 1
     for reading in receiver.readings + receiver.decoder.finish():
         assert SampleEncoder().encode(b"", reading)

@@ -5,12 +5,12 @@ import pytest
 from msgspec.structs import replace
 from synchrophasors import CONFIG, FIRST, SOC, STATION, Receiver, frame, frames, indexes, values
 
-from modewatch.connectors.assembler import Assembler, Assembly
 from modewatch.connectors.c37118 import decoder, names
 from modewatch.connectors.c37118.config import Config, Phasor, Station, encode_config
 from modewatch.connectors.c37118.data import CONFIG_CHANGING
 from modewatch.connectors.c37118.names import Names
-from modewatch.connectors.c37118.wire import Kind, seal
+from modewatch.connectors.c37118.wire import FrameType, seal
+from modewatch.connectors.intake.assembler import Assembler, Assembly
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
 
@@ -67,7 +67,7 @@ def test_frames_crowded_into_240_ms_are_reported_by_name_and_not_merged():
     receiver = Receiver(CFG, encode_config(named("GOOD", 2)))
     for second in range(8):
         for k, good in enumerate(frames(30, 30 * second, named("GOOD", 2))):
-            receiver.feed(seal(Kind.DATA, 1, SOC + second, 8000 * k, good[14:-2]), good)
+            receiver.feed(seal(FrameType.DATA, 1, SOC + second, 8000 * k, good[14:-2]), good)
     assert len(receiver.told) == 1 and "stamps of 'NORTH'" in receiver.told[0]
     assert not any(r.clock_ok for r in receiver.readings[30:] if r.source.pmu == "NORTH")
     closed = assembled(receiver.readings)
@@ -120,7 +120,7 @@ def test_frames_wait_for_their_configuration_up_to_a_limit():
         (encode_config(replace(CONFIG, data_rate=0)), "the rate is 0/s"),
         (encode_config(replace(CONFIG, time_base=0)), "TIME_BASE is 0"),
         (encode_config(replace(CONFIG, stations=())), "lists no PMU"),
-        (seal(Kind.CFG_2, 1, 0, 0, CFG[14:-9]), "length does not fit"),
+        (seal(FrameType.CFG_2, 1, 0, 0, CFG[14:-9]), "length does not fit"),
         (encode_config(Config(1, (Station("A", 1, analogs=("x",) * 1000),), 30)), "1001 channels"),
     ],
     ids=range(6),

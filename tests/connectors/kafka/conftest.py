@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from modewatch.connectors.kafka.codec import Codec
-from modewatch.schemas.kafka_settings import KafkaSettings
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 
 class MockRegistry(BaseHTTPRequestHandler):

@@ -21,9 +21,9 @@ from modewatch.connectors.kafka.errors import DeliveryError
 from modewatch.connectors.kafka.follow import follow
 from modewatch.connectors.kafka.publisher import Publisher
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
 from modewatch.schemas.records import DeadLetter
 from modewatch.schemas.settings import load_settings
+from modewatch.schemas.settings.kafka import KafkaSettings
 
 LOGIN = {"security": "sasl_ssl", "username": "ops"}
 

@@ -8,11 +8,13 @@ import pytest
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import RegistryError
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.kafka_settings import KafkaSettings
 from modewatch.schemas.records import Heartbeat, NetworkStatus
-from modewatch.schemas.samples import Channel, Frames, Source
+from modewatch.schemas.samples import Channel, Frames, PmuConfiguration
+from modewatch.schemas.settings.kafka import KafkaSettings
 
-FRAMES = Frames(Source("A", 30.0, (Channel("f", "frequency", "Hz"),)), 90, 2, bytes(range(16)))
+FRAMES = Frames(
+    PmuConfiguration("A", 30.0, (Channel("f", "frequency", "Hz"),)), 90, 2, bytes(range(16))
+)
 STATUS = NetworkStatus(
     time=1, network="n", verdict="healthy", pmus=1, pmus_watched=1, open_alarms=()
 )

@@ -10,10 +10,11 @@ from confluent_kafka.admin import AdminClient
 from live import DEADLINE_S, Live, during, records_of
 from msgspec.structs import replace
 
-from modewatch.connectors.assembler import Closed
+from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.client import ensure_topics, topic_names
 from modewatch.connectors.kafka.codec import Codec
-from modewatch.connectors.kafka.intake import Intake, IntakeState
+from modewatch.connectors.kafka.intake import Intake
 from modewatch.connectors.kafka.merge import QUIET_S
 from modewatch.connectors.kafka.outlet import Outlet
 from modewatch.estimation.simulation import Scenario, simulate
@@ -66,7 +67,7 @@ class Rig:
             pairs = zip(feed.blocks, during(BLOCKS, feed.start, feed.stop), strict=True)
             return all(np.array_equal(got.values, sent.values) for got, sent in pairs)
 
-        return [closed.feed.start for closed in self.of(Closed) if is_whole(closed.feed)]
+        return [closed.feed.start for closed in self.of(ClosedWindow) if is_whole(closed.feed)]
 
 
 @pytest.fixture
@@ -106,11 +107,11 @@ def test_time_spent_on_a_window_is_not_taken_for_a_partitions_silence(mock_kafka
     send(3, during(BLOCKS[5:], 0, 10))
     rig.start()
     deadline = time.monotonic() + DEADLINE_S
-    while len(rig.of(Closed)) < 28:
+    while len(rig.of(ClosedWindow)) < 28:
         assert time.monotonic() < deadline
         for item in rig.intake.poll(1.5):  # long enough for one fetch to take all there is
             rig.items.append(item)
-            if isinstance(item, Closed) and item.feed.start == 0:
+            if isinstance(item, ClosedWindow) and item.feed.start == 0:
                 send(3, during(BLOCKS[5:], 10, 30))
                 time.sleep(QUIET_S)
     assert rig.whole_windows() == list(range(28))
@@ -120,9 +121,9 @@ def test_time_spent_on_a_window_is_not_taken_for_a_partitions_silence(mock_kafka
 def test_a_silent_feed_closes_what_is_open_and_one_window_more(mock_kafka, rig_on):
     rig = rig_on(mock_kafka, silence_s=0.2).start().poll_for_beats(1)
     assert rig.of(Heartbeat)[0].feed == "waiting"
-    rig.publish(0, 8).poll_until(lambda: len(rig.of(Closed)) == 9).poll_for_beats(2)
+    rig.publish(0, 8).poll_until(lambda: len(rig.of(ClosedWindow)) == 9).poll_for_beats(2)
     assert rig.whole_windows() == list(range(8))
-    assert [status.status for status in rig.of(Closed)[-1].statuses] == 6 * ["silent"]
+    assert [status.status for status in rig.of(ClosedWindow)[-1].statuses] == 6 * ["silent"]
     assert (rig.of(Heartbeat)[-1].feed, rig.of(Heartbeat)[-1].time) == ("silent", 9)
 
 
@@ -133,7 +134,7 @@ def test_a_stream_of_useless_records_does_not_hide_a_silence(mock_kafka, rig_on,
 
     def is_over():
         rig.live.send([("A", b"{}")] if useless == "garbage" else records)
-        return len(rig.of(Closed)) == 9 and "none can be used" in caplog.text
+        return len(rig.of(ClosedWindow)) == 9 and "none can be used" in caplog.text
 
     rig.poll_until(is_over)
     state = "silent" if useless == "garbage" else "clock-fault"
@@ -145,7 +146,7 @@ def test_dead_letters_from_a_wrong_wall_clock_make_no_frame_late(mock_kafka, rig
     rig = rig_on(mock_kafka).publish(0, 10)
     with Producer({"bootstrap.servers": mock_kafka.bootstrap}) as producer:
         producer.produce(rig.topic, b"{}", partition=0, timestamp=4 * 10**12)
-    rig.publish(10, 60).start().poll_until(lambda: len(rig.of(Closed)) == 58)
+    rig.publish(10, 60).start().poll_until(lambda: len(rig.of(ClosedWindow)) == 58)
     assert rig.whole_windows() == list(range(58)) and len(rig.of(DeadLetter)) == 1
 
 
@@ -157,9 +158,9 @@ def test_samples_wait_for_the_registry_and_results_do_not(mock_kafka, rig_on, re
     outlet.send(NetworkStatus(time=1, open_alarms=(), **status))
     outlet.flush()
     rig.start().poll_until(lambda: "HTTP 503" in caplog.text).poll_for_beats(3)
-    assert not rig.of(Closed) and rig.of(Heartbeat)[-1].backlog_records > 0
+    assert not rig.of(ClosedWindow) and rig.of(Heartbeat)[-1].backlog_records > 0
     registry.outage = None
-    rig.poll_until(lambda: len(rig.of(Closed)) == 21)
+    rig.poll_until(lambda: len(rig.of(ClosedWindow)) == 21)
     assert rig.whole_windows() == list(range(20))
     assert not rig.of(DeadLetter) and len(caplog.records) == len(rig.live.statuses()) == 1
 
@@ -204,5 +205,5 @@ def test_markers_of_transactions_are_not_a_backlog(kafka, rig_on):
         for frames in records_of(during(BLOCKS, 0, 8)):
             writer.produce(rig.topic, encode(rig.topic, frames), frames.source.pmu, partition=0)
         writer.commit_transaction()
-    rig.start().poll_until(lambda: len(rig.of(Closed)) == 9)
+    rig.start().poll_until(lambda: len(rig.of(ClosedWindow)) == 9)
     assert rig.whole_windows() == list(range(8)) and not rig.intake.behind

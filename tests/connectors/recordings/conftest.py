@@ -2,7 +2,7 @@ import pytest
 
 from modewatch.connectors.recordings import read_recording
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.input_settings import InputSettings
+from modewatch.schemas.settings.input import InputSettings
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from modewatch.connectors.recordings import read_recording
-from modewatch.connectors.recordings.waveforms import WaveformError
+from modewatch.connectors.recordings.formats.comtrade.waveforms import WaveformError
 from modewatch.schemas.errors import InputError
 
 START_S = 1_709_553_600  # 12:00 UTC on 4 March 2024

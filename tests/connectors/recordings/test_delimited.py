@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from modewatch.connectors.recordings import text
+from modewatch.connectors.recordings.formats import text
 from modewatch.schemas.errors import InputError
 
 HERTZ = np.round(50 + np.sin(np.arange(60)) / 100, 4)

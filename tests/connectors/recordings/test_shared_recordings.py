@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from modewatch.connectors.recordings import read_recording
-from modewatch.estimation.signals import derive_signals
+from modewatch.estimation.numerics.signals import derive_signals
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import xlwt
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from modewatch.connectors.recordings import unpacking
+from modewatch.connectors.recordings.formats import unpacking
 from modewatch.schemas.errors import InputError
 
 START = datetime(2024, 3, 4, 23, 59, 59)  # so that one stamp falls at midnight

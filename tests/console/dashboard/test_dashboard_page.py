@@ -5,7 +5,7 @@ from dashboards import Script, Topics, address_of, chromium
 from live import DEADLINE_S, Live, during
 from msgspec.structs import replace
 
-from modewatch.console.dashboard.server import serving
+from modewatch.console.dashboard.server import serve_dashboard
 from modewatch.estimation.simulation import Event, Scenario, simulate
 
 HOSTILE = "<img src=x onerror=alert(1)>"
@@ -84,7 +84,7 @@ def test_it_works_from_the_keyboard_fits_the_screen_and_notices_a_lost_server(
     live = Live(mock_kafka.bootstrap, tmp_path, dashboard={"port": 0})
     settings = live.settings
     with Topics(settings).playing(script):
-        with serving(settings) as url:
+        with serve_dashboard(settings) as url:
             page.goto(url)
             wait_for(page, "#trend-note", "0.70 Hz")
             wait_for(page, "#mode-list", "0.30 Hz")
@@ -113,5 +113,5 @@ def test_it_works_from_the_keyboard_fits_the_screen_and_notices_a_lost_server(
             wait_for(page, "h1", "Healthy")
             assert page.complaints == []
         wait_for(page, "h1.unknown", "lost its server")
-        with serving(settings, port=int(url.rpartition(":")[2].strip("/"))):
+        with serve_dashboard(settings, port=int(url.rpartition(":")[2].strip("/"))):
             wait_for(page, "h1", "Healthy")

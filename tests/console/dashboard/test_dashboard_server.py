@@ -13,7 +13,7 @@ from msgspec import to_builtins
 
 from modewatch.connectors.kafka.publisher import Publisher
 from modewatch.console.dashboard import reading
-from modewatch.console.dashboard.server import serving
+from modewatch.console.dashboard.server import serve_dashboard
 from modewatch.pipelines.demo import embedded_broker
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
@@ -40,7 +40,7 @@ def test_a_restart_finds_an_old_alarm_and_takes_nothing_old_for_fresh(live, monk
     others = [script.raise_alarm(2 + n / 100) for n in range(100)]
     topics.send(*(r for alarm in others for r in (alarm, script.clear(alarm))), *script.window())
 
-    with serving(live.settings) as url:
+    with serve_dashboard(live.settings) as url:
 
         def found():
             assert get(f"{url}healthz")[0] == 503
@@ -60,7 +60,7 @@ def test_a_lost_broker_is_named(tmp_path):
     with ExitStack() as server:
         with embedded_broker() as bootstrap:
             live = Live(bootstrap, tmp_path, dashboard={"port": 0, "stale_s": 4})
-            url = server.enter_context(serving(live.settings))
+            url = server.enter_context(serve_dashboard(live.settings))
             with Topics(live.settings).playing(Script()):
                 live.wait_until(lambda: get(f"{url}healthz")[0] == 200, "fresh records")
         live.wait_until(lambda: bootstrap in get(f"{url}healthz")[1]["reason"], "the reason")
@@ -69,18 +69,18 @@ def test_a_lost_broker_is_named(tmp_path):
 
 
 def test_without_a_token_only_loopback_names_are_answered(live):
-    with serving(live.settings) as url:
+    with serve_dashboard(live.settings) as url:
         for host in ("localhost", "LOCALHOST:1", "127.0.0.1:1", "[::1]:1"):
             assert get(url, Host=host)[0] == 200
         for host in ("grid.example", "localhost.example:1", "127.0.0.1.example", ""):
             assert {get(url + path, Host=host)[0] for path in PATHS} == {403}
         with pytest.raises(InputError, match=r"cannot listen on 127\.0\.0\.1, port \d+: Addr"):
-            serving(live.settings, port=int(re.search(r"(\d+)/$", url)[1])).__enter__()
+            serve_dashboard(live.settings, port=int(re.search(r"(\d+)/$", url)[1])).__enter__()
 
 
 def test_another_address_is_refused_before_anything_listens(live):
     with pytest.raises(InputError, match="needs a token"):
-        serving(live.settings, host="0.0.0.0").__enter__()
+        serve_dashboard(live.settings, host="0.0.0.0").__enter__()
 
 
 def test_a_token_guards_every_path_and_is_never_logged(live, tmp_path, caplog):
@@ -88,7 +88,7 @@ def test_a_token_guards_every_path_and_is_never_logged(live, tmp_path, caplog):
     (file := tmp_path / "token").write_text(f"\ufeff{TOKEN}\r\n", encoding="utf-8")
     own = {"port": 0, "token_file": str(file)}
     basic = base64.b64encode(f"anyone:{TOKEN}".encode()).decode()
-    with serving(Settings(kafka=live.settings.kafka, dashboard=own)) as url:
+    with serve_dashboard(Settings(kafka=live.settings.kafka, dashboard=own)) as url:
         assert {get(url + path)[0] for path in PATHS} == {401}
         for wrong in (f"Bearer {TOKEN}x", "Bearer é", "Basic é", "Basic", TOKEN):
             assert get(url, Authorization=wrong)[0] == 401
@@ -100,7 +100,7 @@ def test_a_token_guards_every_path_and_is_never_logged(live, tmp_path, caplog):
 @pytest.mark.parametrize("setting", ["token_env", "token_file"])
 def test_a_token_put_in_the_settings_is_refused_and_not_repeated(live, setting):
     with pytest.raises(InputError, match=f"dashboard.{setting}") as refusal:
-        serving(Settings(kafka=live.settings.kafka, dashboard={setting: TOKEN})).__enter__()
+        serve_dashboard(Settings(kafka=live.settings.kafka, dashboard={setting: TOKEN})).__enter__()
     assert TOKEN not in str(refusal.value)
 
 

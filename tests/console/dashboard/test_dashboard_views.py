@@ -7,7 +7,7 @@ import pytest
 from dashboards import Script
 from msgspec.structs import replace
 
-from modewatch.connectors.latest import LONG_AGO, Latest
+from modewatch.connectors.status.latest import LONG_AGO, Latest
 from modewatch.console.dashboard import views
 from modewatch.console.dashboard.alarms import alarm_records
 from modewatch.schemas.records import ShapeEntry, Source

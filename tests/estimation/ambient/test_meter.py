@@ -7,7 +7,7 @@ import pytest
 from ambient import crowded, last_estimate, measure, two_modes, views_of
 from direct import monitor
 
-from modewatch.estimation.ambient import covariances
+from modewatch.estimation.network import covariances
 from modewatch.estimation.simulation import (
     AmbientMode,
     Event,

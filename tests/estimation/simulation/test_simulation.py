@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from modewatch.estimation.signals import angle_to_frequency, derive_signals
+from modewatch.estimation.numerics.signals import angle_to_frequency, derive_signals
 from modewatch.estimation.simulation import (
     TYPICAL_AMBIENT,
     AmbientMode,

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from modewatch.estimation.span import Modes, estimate_span
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.estimate_settings import EstimateSettings
+from modewatch.schemas.settings.estimate import EstimateSettings
 
 METHODS = ["cekf", "dekf", "dekf-r", "prony", "admm-prony"]
 PAPER = -0.0126 + 4j * np.pi

@@ -1,0 +1,1 @@
+"""A channel's name is parsed into its quantity, unit, phase and line."""

@@ -1,0 +1,1 @@
+"""The intake sorts live frames into closed windows, and judges each PMU's data."""

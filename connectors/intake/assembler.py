@@ -1,0 +1,200 @@
+"""Sort frames that arrive in any order into one block for each PMU and window.
+
+A window closes when the fleet's clock is a grace period past its end. Until then order and repeats
+change nothing; afterwards its frames are late, and are counted. All state is in an `Assembly`,
+which can be packed at any moment between calls.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from msgspec import Struct, field
+
+from modewatch.connectors.intake.fleet_clock import FleetClock
+from modewatch.connectors.intake.pmu_quality import PmuLog
+from modewatch.schemas.avro.sample_record import MAX_RECORD_S
+from modewatch.schemas.errors import InputError
+from modewatch.schemas.records import PmuStatus
+from modewatch.schemas.samples import (
+    Block,
+    Feed,
+    Frames,
+    PmuConfiguration,
+    first_frame_of,
+    window_of,
+)
+from modewatch.schemas.settings import Settings
+
+_MOST_OPEN_WINDOWS = 200
+_MOST_SOURCES = 4  # changes of a PMU's channels or rate within one window
+# A gap up to this long is stepped through, as replay would. A longer one is skipped.
+_LONGEST_GAP_S = 120
+# With this share of a window's frames stamped alike but different, its times mean nothing.
+_CLASHING_SHARE = 0.2
+_NOTHING = np.empty((0, 1))
+
+
+class OpenFrames(Struct, array_like=True):
+    """A PMU's frames of one open window."""
+
+    source: PmuConfiguration
+    frames: dict[int, bytes] = {}
+    clashes: int = 0
+
+
+class Assembly(Struct, array_like=True):
+    next_window: int | None = None
+    open: dict[int, dict[str, list[OpenFrames]]] = {}
+    clock: FleetClock = field(default_factory=FleetClock)
+    pmus: dict[str, PmuLog] = {}
+    frames: int = 0
+    late_frames: int = 0
+    repeated_frames: int = 0
+
+
+class ClosedWindow(Struct, frozen=True):
+    """A window: a block for each known PMU, with no channels if it was silent."""
+
+    feed: Feed
+    statuses: list[PmuStatus]
+
+
+class Assembler:
+    def __init__(self, state: Assembly, settings: Settings, configured: frozenset[str]) -> None:
+        self.state = state
+        self._live = settings.live
+        self._frozen_s = settings.detection.frozen_s
+        self._configured = configured
+        self._tolerance_s = settings.live.clock_tolerance_s
+        for pmu in sorted(configured):
+            state.pmus.setdefault(pmu, PmuLog())
+
+    def add(self, record: Frames) -> None:
+        """Raises InputError for a PMU beyond the limit."""
+        state, source, first = self.state, record.source, record.first_frame
+        log = state.pmus.get(source.pmu) or self._admit(source.pmu)
+        if not record.clock_ok:
+            log.fault = "it reports that its clock is not synchronised"
+            return
+        start_s, last_s = first / source.rate_hz, (first + record.count - 1) / source.rate_hz
+        claim = state.clock.hear(source.pmu, start_s, last_s, self._tolerance_s)
+        now_s = state.clock.time_s
+        if now_s is not None and not -self._tolerance_s <= last_s - now_s <= self._tolerance_s:
+            # Frames from the future are kept while the fleet may yet turn out to have leapt too.
+            ahead = start_s > now_s + self._tolerance_s
+            if last_s < now_s or (ahead and claim.distrusted):
+                log.fault = _offset(start_s - now_s)
+                if last_s < now_s:
+                    self._count_late(log, record.count)
+                return
+
+        if record.count == 1:
+            self._place(log, source, first, record.data)
+        else:
+            size = len(record.data) // record.count
+            for k in range(record.count):
+                self._place(log, source, first + k, record.data[k * size : (k + 1) * size])
+
+    def close(self, everything: bool = False) -> Iterator[ClosedWindow]:
+        """The windows that are due, or with `everything`, all up to the fleet's newest frame."""
+        state = self.state
+        state.clock.advance(self._live, hurried=everything)
+        if (now_s := state.clock.time_s) is None:
+            return
+        reach_s = self._tolerance_s + MAX_RECORD_S
+        near = [window for window in state.open if window <= now_s + reach_s]
+        if state.next_window is None:
+            state.next_window = min([int(now_s // 1), *(w for w in near if w >= now_s - reach_s)])
+        last = max(near, default=-np.inf) if everything else now_s - self._live.grace_s - 1 - 1e-6
+        while state.next_window <= last:
+            was_open = state.next_window in state.open
+            closed = self.close_next()
+            if not everything:
+                self._set_aside(state.next_window, now_s + reach_s, now_s)
+            resumes = min(state.open, default=int(now_s // 1))
+            if not was_open and resumes - state.next_window > _LONGEST_GAP_S:
+                state.next_window = min(resumes, int(now_s // 1))
+            yield closed
+
+    def close_next(self) -> ClosedWindow:
+        """Close the next window, whatever the time."""
+        state, window = self.state, self.state.next_window
+        assert window is not None
+        parts = state.open.pop(window, {})
+        state.next_window = window + 1
+        blocks, statuses = [], []
+        for pmu, log in list(state.pmus.items()):
+            own = []
+            for part in parts.get(pmu, ()):
+                if part.clashes > _CLASHING_SHARE * part.source.rate_hz:
+                    log.fault = f"{part.clashes} frames have the time of another frame"
+                else:
+                    own.append(_block(part, window))
+            verdict = log.judge(own, self._frozen_s)
+            if verdict != log.told or window % self._live.status_every_s == 0:
+                statuses.append(log.tell(pmu, window, verdict, pmu in self._configured))
+            log.fault = ""
+            blocks += own or [Block(pmu, 1.0, window, (), _NOTHING)]
+            if log.silent_s > self._live.forget_s and pmu not in self._configured:
+                del state.pmus[pmu]
+                state.clock.claims.pop(pmu, None)
+        return ClosedWindow(Feed(window, window + 1, tuple(blocks)), statuses)
+
+    def _admit(self, pmu: str) -> PmuLog:
+        if len(self.state.pmus) >= self._live.max_pmus:
+            raise InputError(f"PMU {pmu!r} is beyond live.max_pmus, {self._live.max_pmus}")
+        return self.state.pmus.setdefault(pmu, PmuLog())
+
+    def _count_late(self, log: PmuLog, frames: int) -> None:
+        log.late_frames += frames
+        self.state.late_frames += frames
+
+    def _place(self, log: PmuLog, source: PmuConfiguration, frame: int, data: bytes) -> None:
+        state, window = self.state, window_of(frame, source.rate_hz)
+        pmus = state.open.get(window)
+        if pmus is None:
+            if state.next_window is not None and window < state.next_window:
+                self._count_late(log, 1)
+                return
+            if len(state.open) >= _MOST_OPEN_WINDOWS:
+                log.fault = "its frames are scattered in time"
+                return
+            pmus = state.open[window] = {}
+        parts = pmus.get(source.pmu) or pmus.setdefault(source.pmu, [])
+        for part in parts:
+            if part.source is source or part.source == source:
+                break
+        else:
+            if len(parts) >= _MOST_SOURCES:
+                return
+            parts.append(part := OpenFrames(source))
+        earlier = part.frames.get(frame)
+        if earlier is None:
+            part.frames[frame] = data
+            state.frames += 1
+        elif earlier == data:
+            log.repeated_frames += 1
+            state.repeated_frames += 1
+        else:
+            part.clashes += 1
+
+    def _set_aside(self, first: int, last_s: float, now_s: float) -> None:
+        """The fleet has kept time, so frames outside its open windows have wrong stamps."""
+        for window in [w for w in self.state.open if not first <= w <= last_s]:
+            for pmu in self.state.open.pop(window).keys() & self.state.pmus.keys():
+                self.state.pmus[pmu].fault = _offset(window - now_s)
+
+
+def _offset(seconds: float) -> str:
+    side = "ahead of" if seconds > 0 else "behind"
+    return f"its clock is {abs(seconds):,.0f} s {side} the fleet's"
+
+
+def _block(part: OpenFrames, window: int) -> Block:
+    source = part.source
+    first, end = (first_frame_of(w, source.rate_hz) for w in (window, window + 1))
+    missing = (
+        np.full(len(source.channels), np.nan).tobytes() if len(part.frames) < end - first else b""
+    )
+    data = b"".join([part.frames.get(frame, missing) for frame in range(first, end)])
+    return Frames(source, first, end - first, data).block()

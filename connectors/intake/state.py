@@ -1,0 +1,17 @@
+"""The intake saves its place in the stream, and the windows that are still open."""
+
+from msgspec import Struct, field
+
+from modewatch.connectors.intake.assembler import Assembly
+
+
+class IntakeState(Struct, array_like=True):
+    """Whole whenever `poll` has yielded or returned. Packed, it is where a restart resumes."""
+
+    offsets: dict[int, int]
+    assembly: Assembly = field(default_factory=Assembly)
+    dead_letters: int = 0
+    span: tuple[int, int] | None = None  # a past range of windows to replay; None is live
+    ended: bool = False  # the range is done
+    silences: int = 0  # 1: open windows were closed for silence; 2: and an empty one after them
+    stamps: dict[int, int] = {}  # of the records before `offsets`

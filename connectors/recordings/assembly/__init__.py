@@ -1,0 +1,1 @@
+"""Identified series are joined, cleaned and assembled into one block for each PMU."""

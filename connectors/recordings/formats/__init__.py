@@ -1,0 +1,1 @@
+"""Each file format has a reader, which yields a table or series."""

@@ -1,0 +1,1 @@
+"""Each series is given its PMU, quantity and unit."""

@@ -1,0 +1,205 @@
+"""What each series measures and at which PMU, judged among its neighbours in the file."""
+
+import re
+from collections import Counter, defaultdict
+from itertools import pairwise
+
+import numpy as np
+
+from modewatch.connectors.channels.names import ParsedHeader, read_header
+from modewatch.connectors.channels.vocabulary import find_term
+from modewatch.connectors.recordings.formats.files import shared_name
+from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.meaning.selection import USEFUL, apply_rules, select_signals
+from modewatch.connectors.recordings.openings import measure_opening, take_opening
+from modewatch.connectors.recordings.stages import IdentifiedSeries, Origin, Series, label
+from modewatch.schemas.settings.input import InputSettings
+
+Column = tuple[Series, ParsedHeader]
+_PHASORS = ("voltage", "current")
+
+
+def identify_signals(
+    series: list[Series], settings: InputSettings, log: Log
+) -> list[IdentifiedSeries]:
+    files: dict[Origin, list[Column]] = defaultdict(list)
+    known = [one for one in series if isinstance(one, IdentifiedSeries)]
+    for one in series:
+        if not isinstance(one, IdentifiedSeries):
+            files[one.clock.origin].append((one, one.reading or read_header(one.header)))
+    own_names = _file_pmus(files)
+    for origin, columns in files.items():
+        _use_file_name(origin, columns, len(files) > 1)
+        _complete_phasors(columns)
+        _resolve_indexes(columns)
+        _demote_false_phases(columns)
+        _recognise_frequencies(columns, log)
+        _separate_twins(columns)
+    columns = [column for listed in files.values() for column in listed]
+    _gather_lines([reading for one, reading in columns if not (one.reading and reading.name)])
+    signals = [_signal(one, reading, own_names[one.clock.origin]) for one, reading in columns]
+    signals += known
+    apply_rules(signals, settings)
+    return select_signals(signals, settings, log)
+
+
+def _file_pmus(files: dict[Origin, list[Column]]) -> dict[Origin, str]:
+    """The PMU of each file's unnamed columns. Files that follow each other in time share one."""
+    spans = {}
+    for origin, columns in files.items():
+        times_s = columns[0][0].clock.times_s
+        spans[origin] = times_s.min(), times_s.max()
+
+    def follow(origins: list[Origin]) -> bool:
+        ordered = pairwise(sorted(spans[origin] for origin in origins))
+        return all(a[1] - b[0] < min(a[1] - a[0], b[1] - b[0]) / 2 for a, b in ordered)
+
+    kin: dict[tuple, list[Origin]] = defaultdict(list)
+    for origin, columns in files.items():
+        words = re.findall(r"[^\W_]+", origin.stem)
+        headers = frozenset(label(one.header).lower() for one, _ in columns)
+        for length in range(len(words) + 1):
+            kin[length, *words[:length], headers].append(origin)
+    names: dict[Origin, str] = {}
+    for _, origins in sorted(kin.items(), key=lambda item: item[0][0]):
+        if len(origins) > 1 and origins[0] not in names and follow(origins):
+            names |= dict.fromkeys(origins, shared_name(origins))
+    stems = Counter(origin.stem for origin in files)
+    for origin in files:
+        qualified = f"{origin.container}/{origin.part or origin.name}"
+        names.setdefault(origin, origin.stem if stems[origin.stem] == 1 else qualified)
+    return names
+
+
+def _use_file_name(origin: Origin, columns: list[Column], several: bool) -> None:
+    """A table of one quantity may name it only in the file's name, as BusVolMag.txt does."""
+    term = find_term(origin.stem)
+    told = read_header((origin.stem,))
+    if not term or not (term.word or term.part) or (told.kind or "other") == "status":
+        return
+    if any(reading.kind not in ("", "status") for _, reading in columns):
+        return
+    if told.kind in USEFUL or told.kind in _PHASORS or told.part == "angle":
+        for _, reading in columns:
+            if not reading.kind:
+                reading.kind, reading.part = told.kind, reading.part or told.part
+                reading.unit, reading.phase = reading.unit or told.unit, told.phase
+                if re.fullmatch(r"(?i)values?|data|column \d+", reading.name) and len(columns) == 1:
+                    reading.name = (told.name or origin.container) if several else ""
+
+
+def _complete_phasors(columns: list[Column]) -> None:
+    readings = [reading for _, reading in columns]
+    phase_b = {(r.name, r.kind) for r in readings if r.phase == "b"}
+    last_kind: dict[str, str] = {}
+    for r in readings:
+        if r.bare and (r.name, r.kind) in phase_b:
+            r.phase, r.part = "a", "magnitude"
+        if r.kind in _PHASORS:
+            r.part = r.part or "magnitude"
+            last_kind[r.name] = r.kind
+        elif not r.kind and r.part == "angle":  # it goes with the magnitude before it
+            r.kind = last_kind.get(r.name, "voltage")
+
+
+def _resolve_indexes(columns: list[Column]) -> None:
+    """The digit in V1 or P2 is a sequence, a phase, or else the number of a PMU or line."""
+    groups: dict[tuple[str, str], list[Column]] = defaultdict(list)
+    for one, reading in columns:
+        groups[reading.name, reading.line].append((one, reading))
+    for group in groups.values():
+        indexes = {r.index for _, r in group if r.index}
+        volts = {
+            r.index: measure_opening(one.values)
+            for one, r in group
+            if r.index and (r.kind, r.part) == ("voltage", "magnitude")
+        }
+        weak = any(size < 0.3 * volts.get("1", 0) for size in volts.values())
+        sequences = indexes <= set("012") and (indexes == {"1"} or weak)
+        phases = indexes == set("123") and any(r.phase == "c" for _, r in group)
+        for _, r in group:
+            if not r.index:
+                continue
+            if phases:
+                r.phase = "abc"[int(r.index) - 1]
+            elif sequences:
+                r.phase = r.phase or ("zero", "positive", "negative")[int(r.index)]
+            elif r.name:
+                r.line = f"{r.line} {r.index}".strip()
+            else:
+                r.name = r.index
+
+
+def _demote_false_phases(columns: list[Column]) -> None:
+    """A and B with no C, or L1 to L3 that are not a third of a turn apart, are lines."""
+    groups: dict[tuple[str, str, str], list[Column]] = defaultdict(list)
+    for one, r in columns:
+        if r.phase in ("a", "b", "c"):
+            groups[r.name, r.line, r.kind].append((one, r))
+    for group in groups.values():
+        starts = [take_opening(one.values)[:1] for one, r in group if r.part == "angle"]
+        angles = np.concatenate([[], *starts])
+        spread = abs(np.exp(1j * (np.radians(angles) if (abs(angles) > 7).any() else angles)).sum())
+        if len({r.phase for _, r in group}) == 2 or (len(angles) == 3 and spread > 1.5):
+            for _, r in group:
+                r.line, r.phase = f"{r.line} {r.phase.upper()}".strip(), ""
+
+
+def _recognise_frequencies(columns: list[Column], log: Log) -> None:
+    for one, r in columns:
+        if not (r.kind or r.unit) and abs(abs(measure_opening(one.values) - 55) - 5) < 0.25:
+            r.kind = "frequency"
+            r.name = "" if re.fullmatch(r"(?i)values?|data", r.name) else r.name
+            log.tally(
+                "Columns with no stated meaning that begin at 50 or 60 were taken as frequency"
+                " ({where}); input.columns can say otherwise.",
+                label(one.header),
+            )
+
+
+def _separate_twins(columns: list[Column]) -> None:
+    """Where a PMU has the same quantity twice, a further header row may name the line."""
+    extras: dict[tuple, set[str]] = defaultdict(set)
+    for _, r in columns:
+        extras[r.name, r.line, r.kind, r.part, r.phase].add(r.extra)
+    crowded = {key[0] for key, seen in extras.items() if len(seen) > 1}
+    for _, r in columns:
+        if r.name in crowded and r.kind not in ("", "status"):
+            r.line = r.line or r.extra
+
+
+def _gather_lines(readings: list[ParsedHeader]) -> None:
+    """SHELBY-CORD is a line of SHELBY, if SHELBY has the frequency or voltage that it lacks."""
+    spelling: dict[str, str] = {}
+    for r in readings:
+        r.name = spelling.setdefault(r.name.casefold(), r.name)
+    frequency = {r.name for r in readings if r.kind == "frequency"}
+    voltage = {r.name for r in readings if r.kind == "voltage"}
+    known = {r.name for r in readings if r.kind}
+    for r in readings:
+        if r.name in frequency or r.line:
+            continue
+        hosts = frequency if r.name in voltage else frequency | voltage
+        if not r.kind:
+            hosts = known
+        cuts = [m.start() for m in re.finditer(r"[\W_]+", r.name)][::-1]
+        cuts += [0] if r.name not in voltage or len(voltage) == 1 else []
+        cut = next((cut for cut in cuts if r.name[:cut] in hosts), None)
+        if not r.kind and r.name in known:
+            continue
+        if cut is not None:
+            r.name, r.line = r.name[:cut], re.sub(r"^[\W_]+", "", r.name[cut:])
+        elif not r.kind and not r.extra:
+            r.name, r.line = "", r.name
+
+
+def _signal(one: Series, r: ParsedHeader, file_pmu: str) -> IdentifiedSeries:
+    signal = IdentifiedSeries(one.header, one.clock, one.values, r.name or file_pmu, unit=r.unit)
+    signal.name = r.line or r.extra or label(one.header)
+    if r.kind:
+        signal.quantity = f"{r.kind}_{r.part}" if r.kind in _PHASORS else r.kind
+        signal.line, signal.deviation = r.line, r.deviation
+        signal.phase = "" if r.phase == "positive" else r.phase
+        if r.phase in ("negative", "zero"):
+            signal.quantity = f"{r.phase} sequence"
+    return signal

@@ -1,0 +1,70 @@
+"""The user's say on columns: what they hold, and which to read."""
+
+from fnmatch import fnmatchcase
+from typing import get_args
+
+from modewatch.connectors.channels.vocabulary import canonical_unit
+from modewatch.connectors.recordings.log import Log, some_of
+from modewatch.connectors.recordings.stages import IdentifiedSeries, label
+from modewatch.schemas.errors import InputError
+from modewatch.schemas.samples import Quantity
+from modewatch.schemas.settings.input import InputSettings
+
+USEFUL = {*get_args(Quantity), "status"}
+
+
+def _matches(signal: IdentifiedSeries, pattern: str) -> bool:
+    names = [label(signal.header), *signal.header, signal.pmu]
+    pattern = pattern.casefold()
+    # Headers are full of brackets, so they count as themselves before they count as a set.
+    forms = pattern.replace("[", "[[]"), pattern
+    return any(fnmatchcase(name.casefold(), form) for name in names for form in forms)
+
+
+def apply_rules(signals: list[IdentifiedSeries], settings: InputSettings) -> None:
+    for rule in settings.columns:
+        matched = [signal for signal in signals if _matches(signal, rule.match)]
+        if not matched:
+            raise InputError(f"input.columns: {rule.match!r} {_matches_none(signals)}")
+        for signal in matched:
+            signal.pmu = rule.pmu or signal.pmu
+            signal.line = signal.line if rule.line is None else rule.line
+            if rule.unit is not None:
+                signal.unit = canonical_unit(rule.unit) or rule.unit
+            if rule.quantity:
+                signal.quantity, signal.phase = rule.quantity, ""
+
+
+def select_signals(
+    signals: list[IdentifiedSeries], settings: InputSettings, log: Log
+) -> list[IdentifiedSeries]:
+    for pattern in settings.channels:
+        if not any(_matches(signal, pattern) for signal in signals):
+            raise InputError(f"--channels {pattern!r} {_matches_none(signals)}")
+    kept = []
+    for signal in signals:
+        asked = any(_matches(signal, pattern) for pattern in settings.channels)
+        if signal.quantity == "ignore":
+            remark = "ignored by input.columns"
+        elif signal.quantity not in USEFUL:
+            remark = f"{signal.quantity} is not analysed"
+        elif signal.quantity == "status" and not settings.use_status:
+            remark = "input.use_status is off"
+        elif settings.channels and not asked and signal.quantity != "status":
+            remark = "not among --channels"
+        else:
+            kept.append(signal)
+            continue
+        log.column(signal.clock.origin, signal.header, "dropped", remark=remark)
+    if all(signal.quantity == "status" for signal in kept):
+        raise InputError(
+            f"{signals[0].clock.origin}: no column to analyse among"
+            f" {some_of(repr(label(signal.header)) for signal in signals)};"
+            " input.columns can say what one holds"
+        )
+    return kept
+
+
+def _matches_none(signals: list[IdentifiedSeries]) -> str:
+    headers = some_of(repr(label(signal.header)) for signal in signals)
+    return f"matches no column of {signals[0].clock.origin}, which has {headers}"

@@ -1,0 +1,1 @@
+"""A table's dialect, header and layout decide which series it holds."""

@@ -1,0 +1,1 @@
+"""Time stamps are parsed, and placed on the frame grid."""

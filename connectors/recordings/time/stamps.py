@@ -1,0 +1,217 @@
+"""Finding a table's time columns and turning them into seconds."""
+
+import re
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from modewatch.connectors.channels.vocabulary import TIME_NAME, find_term
+from modewatch.connectors.recordings.arrays import first_texts
+from modewatch.connectors.recordings.cells import kind_of
+from modewatch.connectors.recordings.log import Log, some_of
+from modewatch.connectors.recordings.openings import measure_opening
+from modewatch.connectors.recordings.stages import Table, label
+from modewatch.connectors.recordings.time.dates import Stamps, parse_dates, parse_stamps
+from modewatch.schemas.errors import InputError
+from modewatch.schemas.settings.input import InputSettings
+
+_UNIT_WORDS = {
+    "ms": r"ms|msecs?|milli(?:seconds?|s)?",
+    "us": r"[uµμ]s|usecs?|micro(?:seconds?|s)?",
+    "ns": r"ns|nsecs?|nano(?:seconds?|s)?",
+    "s": r"s|secs?|seconds?",
+    "min": r"min|minutes?",
+    "h": r"hours?|hrs?",
+}
+# Seconds for each unit, and the count at 1970 for those that start elsewhere.
+_SCALES = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
+_EPOCHS = {"excel": (86_400, 25_569), "matlab": (86_400, 719_529), "ticks": (1e-7, 621_355_968e9)}
+_EPOCH_NAMES = {"excel": "spreadsheet day numbers", "matlab": "MATLAB days", "ticks": ".NET ticks"}
+_FRACTION = re.compile(
+    rf"(?i)frac(?:tion)?[ _]?(?:of[ _])?(?:sec(?:ond)?)?|{'|'.join(list(_UNIT_WORDS.values())[:3])}"
+)
+COUNTER_NAME = re.compile(r"(?i)(?:index|idx|rows?|samples?|frames?|no\.?|nr\.?|#|n|unnamed: 0)")
+_FINEST_STEP_S = 9e-4  # a column with finer steps is not in seconds
+_DATED_FROM_S = 1e8  # 1973: no recording's own clock runs so long
+
+
+def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps, list[int]]:
+    """Each row's time, and the columns that gave it. With no such column, --rate must be given."""
+
+    def place(row: int) -> str:
+        return table.origin.place(table.first_line + row)
+
+    def reject(row: int, cause: str) -> None:
+        log.reject(table.origin, table.first_line + row, cause, settings.bad_rows == "skip")
+
+    used = time_columns(table, settings)
+    if not used:
+        if not settings.rate_hz:
+            raise InputError(
+                f"{table.origin}: no column of times; give the frames a second with --rate N, or"
+                " name the column with --set input.time_column=NAME"
+            )
+        return Stamps(np.arange(len(table.columns[0])) / settings.rate_hz, False, True), []
+    column = table.columns[used[0]]
+    if isinstance(column, np.ndarray):
+        stamps = _from_numbers(column, label(table.headers[used[0]]), settings, log)
+    else:
+        stamps = parse_stamps(column, settings, place, reject)
+
+    for i, (header, other) in enumerate(zip(table.headers, table.columns, strict=True)):
+        if i in used:
+            continue
+        numeric = isinstance(other, np.ndarray)
+        if numeric and _FRACTION.fullmatch(label(header)) and not (stamps.seconds % 1 > 0).any():
+            stamps = stamps._replace(seconds=stamps.seconds + _fraction_s(other, label(header)))
+        elif not stamps.dated and not numeric and _holds_stamps(first_texts(other)):
+            midnights = parse_dates(other, settings, place, reject)
+            stamps = _on_days(stamps, midnights)
+        elif not stamps.dated and numeric and label(header).lower() in ("date", "datum"):
+            stamps = _on_days(stamps, _numeric_dates(other))
+        else:
+            continue
+        used.append(i)
+
+    known = np.flatnonzero(np.isfinite(stamps.seconds))
+    seconds = stamps.seconds[known]
+    if stamps.wraps_s:
+        seconds = np.unwrap(seconds, period=stamps.wraps_s)
+    said_utc = re.search(r"(?i)utc|gmt", label(table.headers[used[0]]))
+    if stamps.dated and not stamps.zoned and not said_utc and len(known):
+        seconds = to_utc(seconds, settings.time_zone, log)
+    times_s = np.full(len(stamps.seconds), np.nan)
+    times_s[known] = seconds
+    return stamps._replace(seconds=times_s), used
+
+
+def is_time_name(header: tuple[str, ...]) -> bool:
+    name = re.split(r"\s*[\[(/](?!time)", label(header), flags=re.IGNORECASE)[0]
+    term = find_term(name)
+    return bool(TIME_NAME.fullmatch(name)) and not (term and term.word)
+
+
+def _holds_stamps(texts: list[str]) -> bool:
+    return 2 * sum(kind_of(text) == "stamp" for text in texts) > len(texts)
+
+
+def time_columns(table: Table, settings: InputSettings) -> list[int]:
+    labels = [label(header) for header in table.headers]
+    if wanted := settings.time_column:
+        for i, header in enumerate(table.headers):
+            if wanted.casefold() in map(str.casefold, (labels[i], *header)):
+                return [i]
+        raise InputError(
+            f"{table.origin}: input.time_column: no column {wanted!r} among"
+            f" {some_of(map(repr, labels))}"
+        )
+    numeric = [i for i, column in enumerate(table.columns) if isinstance(column, np.ndarray)]
+    clocks = []
+    for i in sorted(set(range(len(labels))) - set(numeric)):
+        texts = first_texts(table.columns[i])
+        if _holds_stamps(texts) and any(re.search(r":|\d{8}.\d{6}", text) for text in texts):
+            clocks.append((all(re.search(r" 0?0:00(:00(\.0+)?)?$", text) for text in texts), i))
+    if clocks:  # a date may be written with a time of midnight, beside the real time
+        return [min(clocks)[1]]
+    named = [i for i in numeric if is_time_name(table.headers[i])]
+    if named:
+        return [min(named, key=lambda i: labels[i].lower() in ("date", "datum"))]
+    for i in numeric[:2]:  # an unnamed or strangely named column that only rises
+        start = table.columns[i][:200]
+        steps = np.diff(start[np.isfinite(start)])
+        counts = len(steps) and (steps == 1).all()
+        rises = len(steps) and (steps >= 0).mean() > 0.9 and (steps > 0).any()
+        if rises and not counts and not find_term(labels[i]):
+            return [i]
+        if not counts:
+            break
+    return []
+
+
+def _unit_in(name: str) -> str | None:
+    words = re.findall(r"[^\W\d_]+", name.lower())
+    found = [u for u, spelt in _UNIT_WORDS.items() for word in words if re.fullmatch(spelt, word)]
+    return found[0] if found else None
+
+
+def _from_numbers(values: np.ndarray, name: str, settings: InputSettings, log: Log) -> Stamps:
+    unit = settings.time_unit or _unit_in(name) or _unit_by_size(values)
+    if unit in _EPOCHS:
+        scale, start = _EPOCHS[unit]
+        log.note(f"Times were read as {_EPOCH_NAMES[unit]} (input.time_unit).")
+        return Stamps((values - start) * scale, True, unit == "ticks")
+    seconds = values * _SCALES[unit]
+    return Stamps(seconds, measure_opening(seconds) > _DATED_FROM_S, True)
+
+
+def _unit_by_size(values: np.ndarray) -> str:
+    size = measure_opening(values)
+    if 6.2e17 < size < 6.6e17:
+        return "ticks"
+    for unit, least in ("ns", 1e17), ("us", 1e14), ("ms", 1e11):
+        if size > least:
+            return unit
+    if 2e4 < size < 8e4 or 7.1e5 < size < 7.7e5:
+        steps = np.abs(np.diff(values[np.isfinite(values)][:20_000]))
+        if (steps > 0).any() and np.median(steps[steps > 0]) < _FINEST_STEP_S:
+            return "excel" if size < 8e4 else "matlab"
+    return "s"
+
+
+def _fraction_s(values: np.ndarray, name: str) -> np.ndarray:
+    if unit := _unit_in(name) if not name.lower().startswith("frac") else None:
+        return values * _SCALES[unit]
+    most = np.fmax.reduce(values[:2000])
+    return values / next((base for base in (1, 1e3, 1e6, 2**24) if most < base), 1e9)
+
+
+def _on_days(stamps: Stamps, midnights: np.ndarray) -> Stamps:
+    """Times of day with their dates. A spreadsheet keeps a time as a fraction of the day."""
+    start = stamps.seconds[np.isfinite(stamps.seconds)][:20_000]
+    steps = np.abs(np.diff(start))
+    if (steps > 0).any() and start.max() <= 1 and np.median(steps[steps > 0]) < _FINEST_STEP_S:
+        return Stamps(stamps.seconds * 86_400 + midnights, True, False)
+    return Stamps(stamps.seconds + midnights, True, stamps.zoned)
+
+
+def _numeric_dates(values: np.ndarray) -> np.ndarray:
+    """Dates as 20240131, or as a spreadsheet's day numbers."""
+    if not measure_opening(values) > 1e7:
+        return (np.floor(values) - _EPOCHS["excel"][1]) * 86_400
+    whole = np.nan_to_num(values).astype(np.int64)
+    months = ((whole // 10_000 - 1970) * 12 + whole // 100 % 100 - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]").astype(np.int64) + whole % 100 - 1
+    return np.where(np.isnan(values), np.nan, days * 86_400)
+
+
+def to_utc(local_s: np.ndarray, zone_name: str | None, log: Log) -> np.ndarray:
+    """Wall-clock times as UTC. When clocks change, stamps leap by an hour, on the hour."""
+    steps = np.diff(local_s, prepend=local_s[0])
+    on_the_hour = (local_s + 0.001) % 3600 < 1.002
+    back = on_the_hour & (np.abs(steps + 3599.5) <= 0.501)
+    if zone_name is None:
+        log.note("Dates have no zone and were taken as UTC; --set input.time_zone can name one.")
+        forward = on_the_hour & (np.abs(steps - 3600.5) <= 0.501)
+        if back.any() or forward.any():
+            log.warn(
+                "The stamps leap by one hour, as at a change of daylight saving time. The leap was"
+                " closed; name the zone with --set input.time_zone for true UTC times."
+            )
+        return local_s + 3600 * (np.cumsum(back) - np.cumsum(forward))
+
+    zone = ZoneInfo(zone_name)
+    quarters, quarter_of = np.unique(np.clip(local_s, 0, 1e10) // 900, return_inverse=True)
+    walls = [datetime(1970, 1, 1) + timedelta(seconds=900 * quarter) for quarter in quarters]
+    first, second = (
+        np.array(
+            [(zone.utcoffset(w.replace(fold=fold)) or timedelta()).total_seconds() for w in walls]
+        )
+        for fold in (0, 1)
+    )
+    twice = (first > second)[quarter_of]
+    repeated = np.cumsum(twice & (steps < -1800)) > 0
+    if twice[0] and not repeated.any():
+        repeated[:] = not twice.all()  # it runs on past the hour, so this was its second turn
+        log.warn("The recording begins in the hour that repeats when clocks go back.")
+    return local_s - np.where(repeated, second[quarter_of], first[quarter_of])

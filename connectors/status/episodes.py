@@ -1,0 +1,96 @@
+"""Which alarms are open, from alarm records that may repeat and from the statuses that list them.
+
+The records alone cannot tell: a monitor that is started afresh never clears its old alarms, and a
+rerun raises the same ids again. So a network's status has the last word.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from modewatch.schemas.records import AlarmRecord, NetworkStatus, Severity, rank
+
+NetworkKey = tuple[str | None, str]  # with its site
+
+_MOST_KEPT = 1000
+# Alarms and statuses are on different topics, so either may be read this many windows ahead.
+_SKEW_WINDOWS = 3
+
+
+@dataclass
+class Episode:
+    """One alarm at one site."""
+
+    start_s: float
+    worst: Severity
+    told: AlarmRecord  # the newest record before the clearing
+    cleared: AlarmRecord | None = None
+    trusted_until: int = 0  # a count of its network's statuses, which need not list it yet
+
+    @property
+    def last(self) -> AlarmRecord:
+        return self.cleared or self.told
+
+
+class Episodes:
+    def __init__(self, network_of: Callable[[str], NetworkKey | None]) -> None:
+        """`network_of` says who watches a PMU now."""
+        self._network_of = network_of
+        self._episodes: dict[tuple[str | None, str], Episode] = {}
+        self._statuses: dict[NetworkKey, NetworkStatus] = {}
+        self._counts: Counter[NetworkKey] = Counter()
+
+    def take(self, record: AlarmRecord, news: bool) -> None:
+        """It is `news` unless it was on the topic before we looked."""
+        key = record.site, record.alarm_id
+        if not (episode := self._episodes.get(key)):
+            episode = self._episodes[key] = Episode(record.time, record.severity, record)
+            if news:
+                episode.trusted_until = self._counts[record.site, record.network] + _SKEW_WINDOWS
+        episode.start_s = min(episode.start_s, record.time)
+        episode.worst = max(episode.worst, record.severity, key=rank)
+        if record.state == "cleared":
+            episode.cleared = record
+        elif record.time >= episode.told.time or episode.told.state == "cleared":
+            episode.told = record
+        if len(self._episodes) > _MOST_KEPT:
+            ended = (key for key, kept in self._episodes.items() if not self.is_open(kept))
+            del self._episodes[next(ended, next(iter(self._episodes)))]
+
+    def take_status(self, status: NetworkStatus) -> None:
+        self._statuses[status.site, status.network] = status
+        self._counts[status.site, status.network] += 1
+        if len(self._statuses) > 5 * _MOST_KEPT:
+            self.forget_status(next(iter(self._statuses)))
+
+    def forget_status(self, network: NetworkKey) -> None:
+        self._statuses.pop(network, None)
+        del self._counts[network]
+
+    def is_open(self, episode: Episode) -> bool:
+        record = episode.told
+        network = record.site, record.network
+        status = self._statuses.get(network)
+        if not status:  # its monitor is gone, and the alarm stands unless another has its place
+            heir = self._network_of(record.pmus[0]) if record.pmus else None
+            return not episode.cleared and heir in (None, network)
+        listed = record.alarm_id in status.open_alarms
+        if episode.cleared:
+            return listed and status.time < episode.cleared.time - _SKEW_WINDOWS
+        return listed or self._counts[network] < episode.trusted_until
+
+    def open(self) -> list[Episode]:
+        return [episode for episode in self._episodes.values() if self.is_open(episode)]
+
+    def ended(self) -> list[Episode]:
+        """Oldest first."""
+        return [episode for episode in self._episodes.values() if not self.is_open(episode)]
+
+    def unrecorded(self) -> list[tuple[NetworkStatus, str]]:
+        """The ids that a status lists as open, and of which no record has been seen."""
+        return [
+            (status, alarm_id)
+            for status in self._statuses.values()
+            for alarm_id in status.open_alarms
+            if (status.site, alarm_id) not in self._episodes
+        ]

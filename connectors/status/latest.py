@@ -1,0 +1,178 @@
+"""What the monitors last said, from their published records, in bounded memory.
+
+Records may repeat, and topics may be read in any order. Event time may start anywhere and go back
+after a restart, so whether a monitor is alive is judged only by when its records arrive.
+"""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from modewatch.connectors.status.episodes import Episodes, NetworkKey
+from modewatch.schemas.records import (
+    AlarmRecord,
+    Heartbeat,
+    ModeRecord,
+    NetworkStatus,
+    NodeRecord,
+    PmuStatus,
+)
+from modewatch.schemas.reports import LinkStatus
+from modewatch.schemas.settings import Settings
+
+LONG_AGO = -math.inf  # the arrival of a record that was on its topic before we looked
+
+_MOST_SITES = 200
+_MOST_MODES = 200
+_MODE_GAP_S = 3  # a filter that starts again misses a window or two
+_REAL_CLOCK_S = 86_400  # data that is stamped this near the present is taken to be live
+
+
+class LastHeartbeat(NamedTuple):
+    beat: Heartbeat
+    arrived: float
+    level_s: float  # wall clock less event time, when the monitor was last level with its samples
+
+    @property
+    def lag_s(self) -> float:
+        """Behind the wall clock or, for a recording on its own clock, behind its playing."""
+        base_s = self.level_s if abs(self.level_s) > _REAL_CLOCK_S else 0
+        return max(self.beat.wall_time - self.beat.time - base_s, 0) if self.beat.time else 0
+
+
+class LastStatus(NamedTuple):
+    status: NetworkStatus
+    arrived: float
+
+
+@dataclass
+class ModeTrend:
+    record: ModeRecord
+    past: deque[ModeRecord] = field(default_factory=deque)  # without shapes, up to `record`
+
+
+class Latest:
+    """`take` may be called from any thread. Hold `lock` for everything else."""
+
+    def __init__(self, settings: Settings, clock: Callable[[], float] = time.monotonic) -> None:
+        self.settings, self.clock, self.lock = settings, clock, threading.RLock()
+        self.pulses: dict[str | None, LastHeartbeat] = {}
+        self.words: dict[NetworkKey, LastStatus] = {}
+        self.modes: dict[tuple[str | None, str], ModeTrend] = {}
+        self.pmus: dict[str, PmuStatus] = {}
+        self.nodes: dict[str, NodeRecord] = {}  # by PMU
+        self.links: dict[tuple[str, str], LinkStatus] = {}
+        self.alarms = Episodes(self.network_of)
+        self._relieved: dict[NetworkKey, bool] = {}  # another has taken over a PMU of these
+
+    def take(self, record: Struct, arrived: float | None = None) -> None:
+        """`arrived` is on `clock`: now, unless the record may be older."""
+        arrived = self.clock() if arrived is None else arrived
+        most_pmus = self.settings.live.max_pmus
+        with self.lock:
+            match record:
+                case Heartbeat():
+                    _keep(self.pulses, record.site, self._pulse(record, arrived), _MOST_SITES)
+                case NetworkStatus():
+                    word = LastStatus(record, arrived)
+                    _keep(self.words, (record.site, record.network), word, most_pmus)
+                    self.alarms.take_status(record)
+                case AlarmRecord():
+                    self.alarms.take(record, news=arrived != LONG_AGO)
+                case ModeRecord():
+                    self._track(record)
+                case PmuStatus():
+                    _keep(self.pmus, record.pmu, record, most_pmus)
+                case LinkStatus():
+                    _keep(self.links, (record.site, record.other), record, most_pmus)
+                case NodeRecord():
+                    for pmu in record.pmus:
+                        before = self.network_of(pmu)
+                        if before and before != (record.site, record.network):
+                            _keep(self._relieved, before, True, most_pmus)
+                        _keep(self.nodes, pmu, record, most_pmus)
+
+    def network_of(self, pmu: str) -> NetworkKey | None:
+        node = self.nodes.get(pmu)
+        return (node.site, node.network) if node else None
+
+    def is_stale(self, arrived: float) -> bool:
+        return self.clock() - arrived > self.settings.dashboard.stale_s
+
+    def tidy(self) -> None:
+        """Forget networks whose PMUs have all passed to others, and PMUs that were dropped."""
+        if gone := [n for n in self._relieved if n in self.words]:
+            in_use = {(node.site, node.network) for node in self.nodes.values()}
+            for network in gone:
+                if network not in in_use and self.is_stale(self.words[network].arrived):
+                    del self.words[network]
+                    self.alarms.forget_status(network)
+                    if all(site != network[0] for site, _ in self.words):
+                        self.pulses.pop(network[0], None)
+        newest = {status.site: status.time for status in self.pmus.values()}
+        reach_s = 6 * self.settings.live.status_every_s
+        for pmu in [p for p, s in self.pmus.items() if abs(newest[s.site] - s.time) > reach_s]:
+            del self.pmus[pmu]
+            self.nodes.pop(pmu, None)
+
+    def fault_of(self, site: str | None) -> str:
+        """Why a monitor's verdicts are not of the present. Empty if they are."""
+        pulse = self.pulses.get(site)
+        if not pulse or self.is_stale(pulse.arrived):
+            return "the monitor has stopped" if pulse else "the monitor has not been heard from"
+        if pulse.beat.feed != "flowing":
+            return "samples have stopped arriving" if pulse.beat.frames else "no sample has arrived"
+        words = [word for (own, _), word in self.words.items() if own == site]
+        if not words or any(self.is_stale(word.arrived) for word in words):
+            return "samples arrive, but no verdicts"
+        if pulse.beat.backlog_records and pulse.lag_s > self.settings.dashboard.most_lag_s:
+            return f"the monitor is {pulse.lag_s:.0f} s behind"
+        return ""
+
+    def age_s(self, record: ModeRecord | NodeRecord) -> float:
+        """In event time, before its network's last window."""
+        word = self.words.get((record.site, record.network))
+        return word.status.time - record.time if word else 0
+
+    def is_current(self, record: ModeRecord | NodeRecord) -> bool:
+        ambient = isinstance(record, ModeRecord) and record.kind == "ambient"
+        reach_s = _MODE_GAP_S + 2 * self.settings.ambient.every_s * ambient
+        # It may be ahead of the status, which is on another topic, but not by a whole rerun.
+        return -self.settings.dashboard.stale_s <= self.age_s(record) <= reach_s
+
+    def current_modes(self) -> list[ModeRecord]:
+        records = (tracked.record for tracked in self.modes.values())
+        return sorted(filter(self.is_current, records), key=lambda mode: mode.frequency_hz)
+
+    def _pulse(self, beat: Heartbeat, arrived: float) -> LastHeartbeat:
+        offset_s, before = beat.wall_time - beat.time, self.pulses.get(beat.site)
+        level = beat.feed == "flowing" and not beat.backlog_records
+        if level or not before or not 0 < before.beat.time <= beat.time:
+            return LastHeartbeat(beat, arrived, offset_s)
+        return LastHeartbeat(beat, arrived, min(offset_s, before.level_s))
+
+    def _track(self, mode: ModeRecord) -> None:
+        key = mode.site, mode.mode_id
+        past = self.modes[key].past if key in self.modes else deque()
+        while past and past[-1].time >= mode.time:
+            past.pop()
+        past.append(replace(mode, shape=()))
+        trend_s = self.settings.dashboard.trend_s
+        while past[0].time < mode.time - trend_s or len(past) > trend_s:
+            past.popleft()
+        _keep(self.modes, key, ModeTrend(mode, past), _MOST_MODES)
+
+
+def _keep(table: dict[Any, Any], key: object, value: object, most: int) -> None:
+    """The table stays in order of arrival, and loses its oldest when full."""
+    table.pop(key, None)
+    table[key] = value
+    if len(table) > most:
+        del table[next(iter(table))]

@@ -1,0 +1,122 @@
+"""Prometheus metrics from published records. docs/dashboard.md lists them.
+
+No label holds a PMU's name or an id, so the number of series grows with neither fleet nor time.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import get_args
+
+from msgspec import Struct
+from prometheus_client import CollectorRegistry
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from modewatch.connectors.status.latest import Latest
+from modewatch.schemas.records import ModeRecord, PmuState, Severity
+from modewatch.schemas.settings import Settings
+
+_COUNTS = {
+    "frames": "Frames taken in.",
+    "late_frames": "Frames that came after their window had closed.",
+    "repeated_frames": "Frames that came twice.",
+    "dead_letters": "Sample records that could not be used.",
+}
+_Labels = tuple[str | None, ...]
+
+
+class Metrics(Collector):
+    """Show it every record, from any thread, and serve `registry`."""
+
+    def __init__(self, settings: Settings, clock: Callable[[], float] = time.monotonic) -> None:
+        self.latest = Latest(settings, clock)
+        self.registry = CollectorRegistry()
+        self.registry.register(self)
+
+    def witness(self, record: Struct) -> None:
+        self.latest.take(record)
+
+    def fault(self, site: str) -> str:
+        """Why that site is not fresh, or ""."""
+        with self.latest.lock:
+            return self.latest.fault_of(site)
+
+    def collect(self) -> list[Metric]:
+        with self.latest.lock:
+            self.latest.tidy()
+            return [*self._intake(), *self._pmus(), *self._modes(), self._alarms()]
+
+    def _intake(self) -> Iterator[Metric]:
+        latest, pulses = self.latest, self.latest.pulses.items()
+        for name, meaning in _COUNTS.items():
+            counter = CounterMetricFamily(f"modewatch_{name}", meaning, labels=["site"])
+            for site, pulse in pulses:
+                counter.add_metric([site or ""], getattr(pulse.beat, name))
+            yield counter
+        yield _gauge(
+            "fresh",
+            "1 while heartbeats, samples and verdicts all arrive.",
+            {(site,): not latest.fault_of(site) for site, _ in pulses},
+        )
+        yield _gauge(
+            "heartbeat_age_seconds",
+            "Since the last heartbeat arrived.",
+            {(site,): latest.clock() - pulse.arrived for site, pulse in pulses},
+        )
+        yield _gauge(
+            "lag_seconds",
+            "How far the last closed window is behind the present.",
+            {(site,): pulse.lag_s for site, pulse in pulses},
+        )
+        yield _gauge(
+            "backlog_records",
+            "Sample records still to be read.",
+            {(site,): pulse.beat.backlog_records for site, pulse in pulses},
+        )
+
+    def _pmus(self) -> Iterator[Metric]:
+        found = Counter((status.site, status.status) for status in self.latest.pmus.values())
+        sites = dict.fromkeys([*self.latest.pulses, *(site for site, _ in found)])
+        yield _gauge(
+            "pmus",
+            "PMUs by the quality of their data.",
+            {(site, state): found[site, state] for site in sites for state in get_args(PmuState)},
+            "status",
+        )
+        silent: dict[_Labels, float] = {(site,): found[site, "silent"] for site in sites}
+        yield _gauge("silent_pmus", "PMUs that send nothing.", silent)
+
+    def _modes(self) -> Iterator[Metric]:
+        """Of modes that share a label, the least damped. A stale estimate is left out."""
+        worst: dict[_Labels, ModeRecord] = {}
+        for mode in sorted(self.latest.current_modes(), key=lambda m: -m.damping_ratio_pct):
+            word = self.latest.words.get((mode.site, mode.network))
+            if word and not self.latest.is_stale(word.arrived):
+                worst[mode.site, mode.network, mode.name or f"{mode.frequency_hz:.1f} Hz"] = mode
+        for name, field, meaning in (
+            ("mode_damping_ratio_percent", "damping_ratio_pct", "Negative means growing."),
+            ("mode_damping_ratio_std_percent", "damping_ratio_std_pct", "Its standard deviation."),
+            ("mode_frequency_hertz", "frequency_hz", "A mode's frequency."),
+        ):
+            values = {labels: getattr(mode, field) for labels, mode in worst.items()}
+            yield _gauge(name, meaning, values, "network", "mode")
+
+    def _alarms(self) -> Metric:
+        alarms = self.latest.alarms
+        found: Counter[_Labels] = Counter((e.told.site, e.told.severity) for e in alarms.open())
+        found.update((status.site, status.verdict) for status, _ in alarms.unrecorded())
+        sites = dict.fromkeys([*self.latest.pulses, *(site for site, _ in found)])
+        return _gauge(
+            "open_alarms",
+            "Alarms that have not cleared.",
+            {(site, level): found[site, level] for site in sites for level in get_args(Severity)},
+            "severity",
+        )
+
+
+def _gauge(name: str, meaning: str, values: dict[_Labels, float], *labels: str) -> Metric:
+    gauge = GaugeMetricFamily(f"modewatch_{name}", meaning, labels=["site", *labels])
+    for key, value in values.items():
+        gauge.add_metric([label or "" for label in key], float(value))
+    return gauge

@@ -1,0 +1,1 @@
+"""Each command of `modewatch` has a file here."""

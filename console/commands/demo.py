@@ -1,0 +1,27 @@
+"""`modewatch demo`."""
+
+from importlib import resources
+from typing import Annotated
+
+import typer
+
+from modewatch.console.commands.dashboard import Port
+from modewatch.console.commands.replay import DEFAULT_OUT, Out, replay
+
+
+def demo(
+    out: Out = DEFAULT_OUT,
+    live: Annotated[
+        bool, typer.Option("--live", help="Show the dashboard instead, on a synthetic fleet.")
+    ] = False,
+    port: Port = None,
+) -> None:
+    """Replay a bundled event: a simulated fault on the WECC 179-bus model."""
+    if live:
+        from modewatch.console.commands.live_demo import live_demo
+
+        live_demo(port)
+        return
+    with resources.as_file(resources.files("modewatch.console") / "data/wecc179-nd1.csv") as path:
+        print("A simulated fault on the WECC 179-bus model leaves one mode undamped.\n")
+        replay([path], out)

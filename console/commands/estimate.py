@@ -1,0 +1,94 @@
+"""`modewatch estimate`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from modewatch.console.options import Channels, ConfigFile, Overrides, Paths, Rate, resolve_settings
+from modewatch.schemas.settings.estimate import Method, Topology, Weights
+
+if TYPE_CHECKING:
+    from modewatch.connectors.recording import Recording
+    from modewatch.estimation.span.records import SpanRecords
+    from modewatch.schemas.settings.estimate import EstimateSettings
+
+SpanStart = Annotated[
+    float | None,
+    typer.Option(metavar="S", help="On the recording's clock. Unset: where its largest swing is."),
+]
+SpanEnd = Annotated[float | None, typer.Option(metavar="S", help="On the same clock.")]
+
+
+def estimate(
+    paths: Paths,
+    start: SpanStart = None,
+    end: SpanEnd = None,
+    method: Annotated[Method | None, typer.Option(help="Unset: cekf, the most accurate.")] = None,
+    graph: Annotated[Topology | None, typer.Option(help="For dekf and dekf-r.")] = None,
+    weights: Annotated[Weights | None, typer.Option(help="For dekf and dekf-r.")] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print a list of mode records.")] = False,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")] = None,
+    config: ConfigFile = None,
+    rate: Rate = None,
+    channels: Channels = None,
+    overrides: Overrides = None,
+) -> None:
+    """Estimate the modes of one span, with their standard deviations."""
+    import msgspec
+
+    from modewatch.connectors.recordings import read_recording
+    from modewatch.console.printing.terminal import plain
+    from modewatch.estimation.span.records import estimate_selection
+    from modewatch.estimation.span.selection import select_span
+
+    flags = {"method": method, "graph": graph, "weights": weights}
+    chosen = [f"estimate.{key}={value}" for key, value in flags.items() if value]
+    settings = resolve_settings(
+        config, [*(overrides or ()), *chosen], rate_hz=rate, channels=channels
+    )
+    recording = read_recording(paths, settings.input)
+    selection = select_span(recording.blocks, start, end, settings)
+    found = estimate_selection(selection, settings)
+
+    warnings = list(recording.warnings)
+    if selection.left_out:
+        names = ", ".join(selection.left_out)
+        warnings.append(f"left out, as their frames miss those at {selection.rate_hz:g}/s: {names}")
+    for warning in warnings:
+        print(f"Warning: {plain(warning)}", file=sys.stderr)
+    if report:
+        from modewatch.connectors.files import open_replacement
+        from modewatch.console.report import render_span_report
+
+        with open_replacement(report) as file:
+            file.write(render_span_report(recording, found, settings).encode())
+    if json:
+        print(msgspec.json.encode(found.modes).decode())
+    else:
+        _print_findings(recording, found, settings.estimate)
+        if report:
+            print(f"Wrote {plain(str(report))}")
+
+
+def _print_findings(
+    recording: "Recording", found: "SpanRecords", settings: "EstimateSettings"
+) -> None:
+    from rich import box
+    from rich.table import Table
+
+    from modewatch.console.printing.terminal import plain, terminal
+    from modewatch.console.report.span import describe_fit, describe_span, mode_rows
+
+    print(plain(f"{recording.name}: {describe_span(recording, found)}"))
+    if not found.modes:
+        print("No oscillation stands out from the noise in this span.")
+        return
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in ("Frequency, Hz", "Damping, %", "σ, 1/s", "Largest swing (peak)"):
+        table.add_column(heading, overflow="fold", no_wrap=len(table.columns) < 3)
+    for row in mode_rows(found):
+        table.add_row(*map(plain, row))
+    terminal().print(table)
+    print(f"± is one standard deviation. {describe_fit(found, settings)}")

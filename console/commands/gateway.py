@@ -1,0 +1,63 @@
+"""`modewatch gateway`: C37.118 devices to Kafka."""
+
+import json
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from modewatch.connectors.kafka.errors import DeliveryError
+from modewatch.console.commands.publish import Topic
+from modewatch.console.options import (
+    Bootstrap,
+    ConfigFile,
+    MetricsAddress,
+    Overrides,
+    resolve_settings,
+)
+from modewatch.console.stopping import stop_requests
+from modewatch.schemas.settings.gateway import parse_address
+
+
+def gateway(
+    device: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="tcp://HOST:PORT/IDCODE, udp://HOST:PORT/IDCODE or udp-listen://OWN_ADDRESS:PORT."
+            " May be repeated. Overrides the settings' devices.",
+        ),
+    ] = None,
+    topic: Topic = None,
+    bootstrap: Bootstrap = None,
+    config: ConfigFile = None,
+    state: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where the names of namesake PMUs are saved.")
+    ] = Path("modewatch-state"),
+    metrics: MetricsAddress = None,
+    overrides: Overrides = None,
+) -> None:
+    """Connect to C37.118 PMUs and concentrators, and publish their samples to Kafka."""
+    from modewatch.connectors.c37118.counters import Counters
+    from modewatch.connectors.c37118.metrics import GatewayMetrics
+    from modewatch.connectors.status.metrics_server import serve_metrics
+    from modewatch.pipelines.gateway import run_gateway, summarise_counters
+
+    if device:
+        for text in device:
+            parse_address(text)  # its own message is plainer than one about a setting
+        listed = json.dumps([text.strip() for text in device], ensure_ascii=False)
+        overrides = [*(overrides or ()), f"gateway.devices={listed}"]
+    settings = resolve_settings(config, overrides, bootstrap=bootstrap, topic=topic)
+    if settings.gateway.batch_s > settings.live.grace_s:
+        print("Warning: gateway.batch_s is over live.grace_s, so the monitor may find frames late.")
+    counters = Counters()
+    seen = GatewayMetrics(counters)
+    with serve_metrics(metrics, seen.registry, seen.fault), stop_requests() as stopping:
+        run_gateway(settings, counters, state, stopping, partial(print, flush=True))
+    print(f"Stopped. {summarise_counters(counters)}")
+    if lost := counters.overflowed_frames + counters.undelivered_frames:
+        raise DeliveryError(
+            f"{lost:,} PMU frames did not reach Kafka at {settings.kafka.bootstrap}"
+        )

@@ -1,0 +1,60 @@
+"""`modewatch init`: a settings file to start from."""
+
+import sys
+from itertools import pairwise
+from typing import Annotated
+
+import typer
+
+from modewatch.console.options import (
+    Bootstrap,
+    Channels,
+    ConfigFile,
+    Overrides,
+    Paths,
+    Rate,
+    resolve_settings,
+)
+from modewatch.console.printing.settings_text import settings_text
+from modewatch.schemas.settings import Settings
+from modewatch.schemas.settings.sites import Link, Site
+
+
+def init(
+    paths: Paths,
+    sites: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Divide the PMUs among a ring of N sites."),
+    ] = None,
+    rate: Rate = None,
+    channels: Channels = None,
+    bootstrap: Bootstrap = None,
+    config: ConfigFile = None,
+    overrides: Overrides = None,
+) -> None:
+    """Print a commented settings file for a recording's PMUs."""
+    from modewatch.connectors.recordings import read_recording
+
+    settings = resolve_settings(
+        config, overrides, bootstrap=bootstrap, rate_hz=rate, channels=channels
+    )
+    recording = read_recording(paths, settings.input)
+    pmus = dict.fromkeys([*settings.graph.pmus, *(block.pmu for block in recording.blocks)])
+    graph = settings.graph.model_copy(update={"pmus": tuple(pmus)})
+    settings = settings.model_copy(update={"graph": graph})
+    # TOML is UTF-8 whatever the terminal is.
+    sys.stdout.buffer.write(
+        settings_text(arrange_in_ring(settings, sites) if sites else settings).encode()
+    )
+
+
+def arrange_in_ring(settings: Settings, count: int) -> Settings:
+    """With the fleet divided among sites that share only modes."""
+    from modewatch.estimation.graph import divide
+
+    parts = divide(settings.graph.pmus, count)
+    sites = [Site(name=f"site-{n}", pmus=tuple(pmus)) for n, pmus in enumerate(parts, start=1)]
+    names = [site.name for site in sites]
+    pairs = pairwise(names + names[:1] * (count > 2))
+    links = tuple(Link(between=pair) for pair in pairs)
+    return settings.model_copy(update={"sites": tuple(sites), "links": links})

@@ -1,0 +1,94 @@
+"""`modewatch inspect`: how a recording was understood."""
+
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from modewatch.console.options import Channels, ConfigFile, Overrides, Paths, Rate, resolve_settings
+
+if TYPE_CHECKING:
+    from modewatch.connectors.recording import Recording
+    from modewatch.connectors.recordings.formats.comtrade.waveforms import Waveform
+    from modewatch.schemas.samples import Block
+
+
+def inspect(
+    paths: Paths,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON for programs.")] = False,
+    config: ConfigFile = None,
+    rate: Rate = None,
+    channels: Channels = None,
+    overrides: Overrides = None,
+) -> None:
+    """Say how each column was understood, and what was missing or dropped."""
+    from modewatch.connectors.recordings import read_recording
+    from modewatch.connectors.recordings.formats.comtrade.waveforms import WaveformError
+    from modewatch.console.printing.inspection import as_text, waveform_text
+
+    settings = resolve_settings(config, overrides, rate_hz=rate, channels=channels).input
+    try:
+        summary = summarise(read_recording(paths, settings), settings.base_mva)
+    except WaveformError as error:  # it is still refused, once it has been described
+        summary = _summarise_waveform(error.waveform)
+        typer.echo(json.dumps(summary, indent=2) if as_json else waveform_text(summary))
+        raise
+    typer.echo(json.dumps(summary, indent=2) if as_json else as_text(summary))
+
+
+def summarise(recording: "Recording", base_mva: float) -> dict[str, Any]:
+    blocks = recording.blocks
+    start_s = min(block.start_s for block in blocks)
+    end_s = max(block.end_s for block in blocks)
+    return {
+        "name": recording.name,
+        "pmus": [block.pmu for block in blocks],
+        "rate_hz": max(block.rate_hz for block in blocks),
+        "start_s": round(start_s, 6),
+        "duration_s": round(end_s - start_s, 6),
+        "dated": recording.dated,
+        "channels": [entry for block in blocks for entry in _channels(block)],
+        "signals": [entry for block in blocks for entry in _signals(block, base_mva)],
+        "columns": [asdict(column) for column in recording.columns],
+        "notes": list(recording.notes),
+        "warnings": list(recording.warnings),
+    }
+
+
+def _channels(block: "Block") -> list[dict[str, Any]]:
+    import numpy as np
+
+    entries = []
+    for channel, values in zip(block.channels, block.values, strict=True):
+        held = values[np.isfinite(values)]
+        entries.append(
+            {
+                "pmu": block.pmu,
+                "name": channel.name,
+                "quantity": channel.quantity,
+                "unit": channel.unit,
+                "line": channel.line,
+                "rate_hz": block.rate_hz,
+                "samples": len(held),
+                "missing": len(values) - len(held),
+                "min": float(f"{held.min():.9g}") if len(held) else None,
+                "max": float(f"{held.max():.9g}") if len(held) else None,
+            }
+        )
+    return entries
+
+
+def _signals(block: "Block", base_mva: float) -> list[dict[str, Any]]:
+    from modewatch.estimation.numerics.signals import derive_signals
+
+    watched = derive_signals(block.during(block.windows[:1]), base_mva).channels
+    return [
+        {"pmu": block.pmu, "name": c.name, "unit": c.unit, "derived": c not in block.channels}
+        for c in watched
+    ]
+
+
+def _summarise_waveform(waveform: "Waveform") -> dict[str, Any]:
+    summary = asdict(waveform)
+    return {"waveform": True, "pmus": [], "channels": summary.pop("traces"), **summary}

@@ -1,0 +1,54 @@
+"""`modewatch node`: one site, or the whole fleet, in a plain process."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from modewatch.console.options import (
+    Bootstrap,
+    ConfigFile,
+    MetricsAddress,
+    Overrides,
+    resolve_settings,
+)
+from modewatch.console.stopping import stop_requests
+
+
+def node(
+    config: ConfigFile = None,
+    site: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which site. Without one: the whole fleet.")
+    ] = None,
+    bootstrap: Bootstrap = None,
+    state: Annotated[Path, typer.Option(metavar="DIR", help="Where state is saved.")] = Path(
+        "modewatch-state"
+    ),
+    fresh: Annotated[bool, typer.Option("--fresh", help="Ignore the saved state.")] = False,
+    metrics: MetricsAddress = None,
+    overrides: Overrides = None,
+) -> None:
+    """Monitor live with no Beam runner: one site of a network with no coordinator, or all PMUs."""
+    settings = resolve_settings(config, overrides, bootstrap=bootstrap)
+    if bootstrap:  # it overrides this site's own broker too, but not a neighbour's
+        sites = [
+            s.model_copy(update={"kafka": s.kafka | {"bootstrap": bootstrap}})
+            if s.name == site or len(settings.sites) == 1
+            else s
+            for s in settings.sites
+        ]
+        settings = settings.model_copy(update={"sites": tuple(sites)})
+
+    from modewatch.connectors.status.metrics import Metrics
+    from modewatch.connectors.status.metrics_server import serve_metrics
+    from modewatch.pipelines.site import choose_site, run_site
+
+    chosen = choose_site(settings, site)
+    seen = Metrics(settings)
+    witness = seen.witness if metrics else lambda record: None
+    with (
+        serve_metrics(metrics, seen.registry, partial(seen.fault, chosen.name)),
+        stop_requests() as stopping,
+    ):
+        run_site(chosen, state, fresh, stopping, partial(print, flush=True), witness)

@@ -1,0 +1,101 @@
+"""`modewatch run`: the live Beam pipeline."""
+
+import math
+from datetime import UTC, datetime
+from functools import partial
+from typing import Annotated
+
+import typer
+
+from modewatch.console.options import Bootstrap, ConfigFile, Overrides, resolve_settings
+from modewatch.console.stopping import stop_requests
+from modewatch.schemas.errors import InputError
+from modewatch.schemas.settings import Settings
+
+_TIME = "Seconds on the data's clock, or an ISO date (UTC unless it has a zone)."
+
+
+def run(
+    config: ConfigFile = None,
+    runner: Annotated[str, typer.Option(metavar="NAME", help="prism, flink or dataflow")] = "prism",
+    job_endpoint: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="The runner's job server.")
+    ] = None,
+    bootstrap: Bootstrap = None,
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="TIME", help=f"Replay a past range. {_TIME}")
+    ] = None,
+    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Its end.")] = None,
+    prefix: Annotated[
+        str, typer.Option(metavar="TEXT", help="Put this before each output topic's name.")
+    ] = "",
+    fresh: Annotated[bool, typer.Option("--fresh", help="Ignore the saved state.")] = False,
+    parallelism: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Flink's slots, or Dataflow's workers.")
+    ] = None,
+    savepoint: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Flink: resume from this savepoint.")
+    ] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Any Beam pipeline option. May be repeated."),
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Monitor the samples topic and publish modes and alarms, until stopped."""
+    settings = _prefixed(resolve_settings(config, overrides, bootstrap=bootstrap), prefix)
+    span = _span(start, end)
+    if span and not prefix:
+        raise InputError("a past range needs --prefix, so that it does not write to live topics")
+
+    from modewatch.pipelines.dataflow import options_of
+    from modewatch.pipelines.job import run_live
+    from modewatch.pipelines.runners import choose_runner
+
+    flags = {"job_endpoint": job_endpoint, "parallelism": parallelism, "savepoint_path": savepoint}
+    options = options_of(settings.dataflow) if runner.lower() == "dataflow" else {}
+    options |= dict(map(_option, option or ()))
+    options |= {name: str(value) for name, value in flags.items() if value is not None}
+    chosen = choose_runner(runner, options)
+    with stop_requests() as stopping:
+        run_live(settings, chosen, span, fresh, stopping, partial(print, flush=True))
+
+
+def _option(text: str) -> tuple[str, str]:
+    name, equals, value = text.lstrip("-").partition("=")
+    value = value if equals else "true"
+    return name.replace("-", "_"), value.lower() if value.lower() in ("true", "false") else value
+
+
+def _prefixed(settings: Settings, prefix: str) -> Settings:
+    names = settings.topics.model_dump()
+    outputs = {role: prefix + name for role, name in names.items() if role != "samples"}
+    try:
+        topics = settings.topics.model_validate(names | outputs)
+    except ValueError:
+        raise InputError(f"--prefix {prefix}: that does not make valid topic names") from None
+    return settings.model_copy(update={"topics": topics})
+
+
+def _span(start: str | None, end: str | None) -> tuple[int, int] | None:
+    if start is None and end is None:
+        return None
+    if start is None or end is None:
+        raise InputError("a past range needs both --from and --to")
+    first, stop = math.floor(_seconds("--from", start)), math.ceil(_seconds("--to", end))
+    if first >= stop:
+        raise InputError(f"--to {end} is not after --from {start}")
+    return first, stop
+
+
+def _seconds(flag: str, text: str) -> float:
+    try:
+        if math.isfinite(seconds := float(text)):
+            return seconds
+    except ValueError:
+        pass
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{flag} {text}: expected seconds or an ISO date") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

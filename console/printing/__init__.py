@@ -1,0 +1,1 @@
+"""Results are printed as text for a terminal."""

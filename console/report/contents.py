@@ -1,0 +1,220 @@
+"""Streams of records gathered into what a reader asks about: each mode, alarm and second."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+from typing import Literal
+
+import numpy as np
+from msgspec.structs import replace
+
+from modewatch.connectors.recording import Recording
+from modewatch.console.wording import Clock
+from modewatch.estimation.alarms.alerts import AMBIENT, BAND
+from modewatch.estimation.alarms.messages import band_name
+from modewatch.estimation.node.bands import EDGES_HZ
+from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus, ShapeEntry, rank
+
+HEALTHY, UNKNOWN = rank("healthy"), rank("unknown")
+
+# Swings that look about equally large to an operator. They only set the order of the page.
+_NOTABLE_SWING = {"Hz": 5e-4, "MW": 1.0, "Mvar": 1.0, "kV": 0.1, "pu": 5e-4, "A": 5.0}
+_BRIEF_S = 10
+
+
+@dataclass(frozen=True)
+class AlarmHistory:
+    """One alarm's records, from raising to clearing."""
+
+    records: list[AlarmRecord]
+
+    @property
+    def first(self) -> AlarmRecord:
+        return self.records[0]
+
+    @property
+    def kind(self) -> Literal["oscillation", "ambient", "band"]:
+        reason = self.first.reason
+        return "ambient" if reason == AMBIENT else "band" if reason == BAND else "oscillation"
+
+    @property
+    def worst(self) -> AlarmRecord:
+        return max(self.records, key=lambda record: rank(record.severity))
+
+    @property
+    def rank(self) -> int:
+        return rank(self.worst.severity)
+
+    @property
+    def cleared(self) -> AlarmRecord | None:
+        return self.records[-1] if self.records[-1].state == "cleared" else None
+
+
+@dataclass(frozen=True)
+class ModeHistory:
+    """One mode's swings or its ambient records, in order of time, and their worst alarm."""
+
+    records: list[ModeRecord]
+    alarm: AlarmHistory | None
+
+    @property
+    def first(self) -> ModeRecord:
+        return self.records[0]
+
+    @property
+    def last(self) -> ModeRecord:
+        return self.records[-1]
+
+    @property
+    def brief(self) -> bool:
+        """That is said, lest a low estimate from a few seconds seem to contradict "no alarm"."""
+        return len(self.records) < _BRIEF_S and not self.alarm
+
+    @cached_property
+    def shaped(self) -> list[ModeRecord]:
+        return [record for record in self.records if record.shape]
+
+    @cached_property
+    def peak(self) -> ModeRecord | None:
+        """The record of its largest swing, of those that carry a shape."""
+        return self.peak_between(self.first.time, self.records[-1].time)
+
+    def peak_between(self, start_s: float, end_s: float) -> ModeRecord | None:
+        during = (record for record in self.shaped if start_s <= record.time <= end_s)
+        return max(during, key=lambda record: _size(record.shape[0]), default=None)
+
+    @cached_property
+    def typical(self) -> ModeRecord:
+        """The record of median damping, at the median frequency. Each counts by its certainty."""
+
+        def median(field: str) -> ModeRecord:
+            records = sorted(self.records, key=attrgetter(field))
+            # The floor keeps one very sure second from outvoting all the others.
+            std_pct = np.fmax([record.damping_ratio_std_pct for record in records], 0.1)
+            weight = np.cumsum(std_pct**-2.0)
+            return records[np.searchsorted(weight, weight[-1] / 2)]
+
+        frequency_hz = median("frequency_hz").frequency_hz
+        return replace(median("damping_ratio_pct"), frequency_hz=frequency_hz)
+
+    @property
+    def label(self) -> str:
+        frequency = f"{self.typical.frequency_hz:.2f} Hz"
+        return f"{self.typical.name} ({frequency})" if self.typical.name else frequency
+
+    @property
+    def importance(self) -> tuple[int, float]:
+        """Alarms first, then size. Lasting counts for the first seconds only, to sink blips."""
+        size = _size(self.peak.shape[0]) if self.peak else 0.0
+        return (self.alarm.rank if self.alarm else 0, size * min(len(self.records), 10) ** 2)
+
+
+def _size(entry: ShapeEntry) -> float:
+    return entry.amplitude / _NOTABLE_SWING.get(entry.unit, 1.0)
+
+
+@dataclass(frozen=True)
+class ReportContents:
+    recording: Recording
+    clock: Clock
+    tracks: list[ModeHistory]  # of swings, the most important first
+    ambient: list[ModeHistory]  # of the mode meter: any with an alert first, then the longest seen
+    episodes: list[AlarmHistory]  # the earliest first
+    statuses: Sequence[NetworkStatus]
+    verdicts: np.ndarray  # for each window, the index in VERDICTS of its worst network's verdict
+
+    @property
+    def monitored(self) -> bool:
+        """Whether alarms were looked for at all: the estimate of one span looks for none."""
+        return bool(self.statuses or self.episodes)
+
+    @property
+    def featured(self) -> list[ModeHistory]:
+        """The first of `tracks`, which get charts of their own.
+
+        More than four cannot be told apart, and one with a hundredth of the first's weight would
+        only distract from it.
+        """
+        least = self.tracks[0].importance[1] / 100 if self.tracks else 0.0
+        return [track for track in self.tracks[:4] if track.importance >= (0, least)]
+
+    @property
+    def lasting_ambient(self) -> list[ModeHistory]:
+        """The first of `ambient`. Noise also throws up modes that come and go."""
+        least = max((len(track.records) for track in self.ambient), default=0) / 3
+        return [track for track in self.ambient[:4] if track.alarm or len(track.records) >= least]
+
+    @property
+    def mode_count(self) -> int:
+        return len({(t.first.network, t.first.mode_id) for t in (*self.tracks, *self.ambient)})
+
+    def track_of(self, episode: AlarmHistory) -> ModeHistory | None:
+        key = episode.first.network, episode.first.mode_id
+        tracks = self.ambient if episode.kind == "ambient" else self.tracks
+        return next((t for t in tracks if key == (t.first.network, t.first.mode_id)), None)
+
+    def label_of(self, episode: AlarmHistory) -> str:
+        """Its band, or its mode's frequency: the one it was raised with is only an early guess."""
+        if episode.kind == "band":
+            return band_name(min(EDGES_HZ, key=lambda e: abs(e[0] - episode.first.frequency_hz)))
+        track = self.track_of(episode)
+        return f"{(track.typical if track else episode.worst).frequency_hz:.2f} Hz"
+
+    def worst_episodes(self, count: int, kind: str | None = None) -> list[AlarmHistory]:
+        """The most severe, and of those the longest, in order of time."""
+
+        def gravity(episode: AlarmHistory) -> tuple[int, float]:
+            return episode.rank, self.end_of(episode) - episode.first.time
+
+        episodes = [episode for episode in self.episodes if kind in (None, episode.kind)]
+        worst = sorted(episodes, key=gravity, reverse=True)[:count]
+        return sorted(worst, key=lambda episode: episode.first.time)
+
+    def end_of(self, episode: AlarmHistory) -> float:
+        return episode.cleared.time if episode.cleared else self.clock.end_s
+
+
+def gather_contents(
+    recording: Recording,
+    modes: Sequence[ModeRecord],
+    alarms: Sequence[AlarmRecord],
+    statuses: Sequence[NetworkStatus],
+) -> ReportContents:
+    by_alarm = defaultdict(list)
+    for alarm in sorted(alarms, key=lambda record: record.time):
+        by_alarm[alarm.network, alarm.alarm_id].append(alarm)
+    episodes = [AlarmHistory(records) for records in by_alarm.values()]
+    tracks = _tracks([m for m in modes if m.kind != "ambient"], episodes, "oscillation")
+    tracks.sort(key=lambda track: track.importance, reverse=True)
+    ambient = _tracks([m for m in modes if m.kind == "ambient"], episodes, "ambient")
+    ambient.sort(key=lambda track: (not track.alarm, -len(track.records)))
+
+    windows = recording.windows
+    clock = Clock(windows.start, windows.stop, recording.dated)
+    verdicts = _verdicts(statuses, windows)
+    return ReportContents(recording, clock, tracks, ambient, episodes, statuses, verdicts)
+
+
+def _tracks(modes: list[ModeRecord], episodes: list[AlarmHistory], kind: str) -> list[ModeHistory]:
+    alarm_of = {
+        (record.network, record.mode_id): episode
+        for episode in sorted(episodes, key=lambda episode: episode.rank)
+        if episode.kind == kind
+        for record in episode.records
+    }
+    by_mode = defaultdict(list)
+    for mode in sorted(modes, key=lambda record: record.time):
+        by_mode[mode.network, mode.mode_id].append(mode)
+    return [ModeHistory(records, alarm_of.get(key)) for key, records in by_mode.items()]
+
+
+def _verdicts(statuses: Sequence[NetworkStatus], windows: range) -> np.ndarray:
+    """A window in which a network wrote no status is unknown for that network."""
+    by_network: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(windows), UNKNOWN))
+    for status in statuses:
+        window = round(status.time) - 1
+        if window in windows:
+            by_network[status.network][window - windows.start] = rank(status.verdict)
+    return np.max(list(by_network.values()) or [by_network[""]], axis=0)

@@ -1,1 +1,0 @@
-"""The ambient mode meter: the damping of modes that only load noise is stirring."""

@@ -1,0 +1,89 @@
+"""The published records of a mode, a node and a network."""
+
+import numpy as np
+
+from modewatch.estimation.graph import Graph
+from modewatch.estimation.numerics.uncertainty import pole_std
+from modewatch.schemas.estimates import NetworkMode, NetworkView, NodeEstimate
+from modewatch.schemas.records import (
+    AlarmRecord,
+    ModeRecord,
+    NetworkStatus,
+    NodeMode,
+    NodeRecord,
+    ShapeEntry,
+    Verdict,
+    rank,
+)
+from modewatch.schemas.settings import Settings
+
+
+def make_mode_record(
+    mode: NetworkMode, view: NetworkView, settings: Settings, ambient: bool = False
+) -> ModeRecord:
+    estimate = mode.estimate
+    amplitudes = np.abs(estimate.phasors).tolist()
+    phases_deg = np.angle(estimate.phasors, deg=True).round(2).tolist()
+    decaying = estimate.damping_ratio_pct > max(
+        settings.tracking.steady_pct, mode.damping_ratio_std_pct
+    )
+    return ModeRecord(
+        time=view.time,
+        network=view.network,
+        mode_id=mode.mode_id,
+        name=mode.name,
+        origin=mode.origin,
+        kind="ambient" if ambient else "ringdown" if decaying else "sustained",
+        frequency_hz=estimate.frequency_hz,
+        frequency_std_hz=mode.frequency_std_hz,
+        damping_ratio_pct=estimate.damping_ratio_pct,
+        damping_ratio_std_pct=mode.damping_ratio_std_pct,
+        damping_factor_per_s=estimate.sigma,
+        shape=tuple(
+            [
+                ShapeEntry(signal.pmu, signal.channel.name, amplitude, signal.channel.unit, phase)
+                for signal, amplitude, phase in zip(
+                    mode.signals, amplitudes, phases_deg, strict=True
+                )
+            ]
+        ),
+    )
+
+
+def make_node_record(view: NodeEstimate, graph: Graph) -> NodeRecord:
+    modes = [
+        NodeMode(
+            mode.frequency_hz,
+            mode.damping_ratio_pct,
+            100 * pole_std(mode.replicates, mode.sigma) / abs(mode.pole),
+            mode.strength,
+        )
+        for mode in sorted(view.modes, key=lambda mode: mode.omega)
+    ]
+    return NodeRecord(
+        time=float(view.window + 1),
+        network=graph.network_of(view.node),
+        node=view.node,
+        pmus=tuple(view.health),
+        neighbours=graph.neighbourhood(view.node)[1:],
+        activity=view.activity,
+        modes=tuple(modes),
+    )
+
+
+def make_network_status(open_alarms: list[AlarmRecord], view: NetworkView) -> NetworkStatus:
+    """Healthy needs data from most PMUs and no failed estimate."""
+    blind = {pmu for pmu, activity in view.unjudged.items() if activity != "settling"}
+    watched = sum(view.has_data(p) and p not in blind for p in view.health)
+    sure = 2 * watched > len(view.health) and "failed" not in view.unjudged.values()
+    verdict: Verdict = "healthy" if sure else "unknown"
+    if open_alarms:
+        verdict = max((record.severity for record in open_alarms), key=rank)
+    return NetworkStatus(
+        time=view.time,
+        network=view.network,
+        verdict=verdict,
+        pmus=len(view.health),
+        pmus_watched=watched,
+        open_alarms=tuple(record.alarm_id for record in open_alarms),
+    )

@@ -1,0 +1,19 @@
+"""Compile or load every kernel now, so that a live job does not stall at its first oscillation."""
+
+import numpy as np
+
+from modewatch.estimation.network.diffusion import diffuse
+from modewatch.estimation.network.merge import merge_network
+from modewatch.estimation.node.step import step_node
+from modewatch.schemas.samples import Block, Channel
+from modewatch.schemas.settings import Settings
+
+
+def warm_up() -> None:
+    t = np.arange(500) / 10
+    swings = np.array([[1], [-1]]) * (np.sin(5 * t) * (t > 15) + np.sin(9 * t) * (t > 35)) / 100
+    noise = np.random.default_rng(0).normal(0, 1e-4, swings.shape)
+    channels = Channel("a", "frequency", "Hz"), Channel("b", "frequency", "Hz")
+    block, settings = Block("", 10.0, 0, channels, swings + noise), Settings()
+    _, estimates = step_node(None, "", [""], block.windows, [block], settings)
+    merge_network("", [diffuse(estimates[-1], [], settings.tracking)], settings.tracking)

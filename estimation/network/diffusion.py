@@ -1,0 +1,101 @@
+"""Combine estimates: match modes by frequency, then weigh them by information.
+
+Equal weights would let many nodes that barely see a local mode outvote the two that carry it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+from msgspec.structs import replace
+from numba import njit
+
+from modewatch.schemas.estimates import Estimate, NodeEstimate
+from modewatch.schemas.settings.monitor import TrackingSettings
+
+# The estimates of one mode, by the index of the view that each is from, the most informed first.
+Match = dict[int, Estimate]
+
+
+def diffuse(
+    own: NodeEstimate, heard: Iterable[NodeEstimate], settings: TrackingSettings
+) -> NodeEstimate:
+    """A node's view after one exchange of pre-estimates with its neighbours.
+
+    Poles are combined over all who see the mode, and each of the node's own amplitudes over those
+    of them who hold that signal. The order of `heard` does not matter, nor whether `own` is in it.
+    """
+    others = [v for v in heard if v.modes and (v.node, v.held) != (own.node, own.held)]
+    views = [own, *sorted(others, key=lambda view: (view.node, view.held))]
+    mine = own.held[: 8 * len(own.signals)]
+    modes = []
+    for match in match_modes(views, settings):
+        total, weight = np.zeros(len(own.signals), np.complex128), np.zeros(len(own.signals))
+        for i, mode in match.items():
+            _accumulate(total, weight, mode.phasors, _rows(mine, views[i].held), mode.weight)
+        modes.append(combine(match, _mean(total, weight)))
+    return replace(own, held=mine, modes=tuple(modes))
+
+
+def match_modes(views: Sequence[NodeEstimate], settings: TrackingSettings) -> list[Match]:
+    """Sort the views' estimates by mode. A view has at most one estimate of each."""
+    ranked = [(i, mode) for i, view in enumerate(views) for mode in view.modes]
+    ranked.sort(key=lambda entry: -entry[1].weight)
+    least, most = math.tau * settings.same_mode_hz, math.tau * settings.farthest_match_hz
+    centres: list[float] = []
+    matches: list[Match] = []
+    for i, mode in ranked:
+        distances = [abs(mode.omega - centre) for centre in centres]
+        nearest = min(distances, default=math.inf)
+        if nearest <= min(max(4 / math.sqrt(mode.weight), least), most):
+            matches[distances.index(nearest)].setdefault(i, mode)
+        else:
+            centres.append(mode.omega)
+            matches.append({i: mode})
+    return matches
+
+
+def combine(match: Match, phasors: np.ndarray) -> Estimate:
+    """The weighted mean of one mode's estimates.
+
+    Neighbours share measurements, so their information does not add up: the result's weight is
+    the mean of theirs, and its uncertainty comes from the combined replicates.
+    """
+    modes = list(match.values())
+    if len(modes) == 1:
+        return replace(modes[0], phasors=phasors)
+    total = sum(mode.weight for mode in modes)
+    shares = [mode.weight / total for mode in modes]
+    omega = sigma = novelty_db = 0.0
+    for share, mode in zip(shares, modes, strict=True):
+        omega += share * mode.omega
+        sigma += share * mode.sigma
+        novelty_db += share * mode.novelty_db
+    replicates = np.dot(shares, [mode.replicates for mode in modes])
+    strength = max(mode.strength for mode in modes)
+    return Estimate(omega, sigma, total / len(modes), replicates, strength, novelty_db, phasors)
+
+
+@njit(cache=True)
+def _accumulate(
+    total: np.ndarray, weight: np.ndarray, phasors: np.ndarray, rows: np.ndarray, share: float
+) -> None:
+    for i, row in enumerate(rows):
+        if row >= 0 and phasors[row] == phasors[row]:
+            total[i] += share * phasors[row]
+            weight[i] += share
+
+
+@njit(cache=True)
+def _mean(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    for i in range(len(total)):
+        total[i] = total[i] / weight[i] if weight[i] else np.nan
+    return total
+
+
+@lru_cache(maxsize=16384)
+def _rows(wanted: bytes, held: bytes) -> np.ndarray:
+    """Where each wanted signal is among those held; -1 if it is not."""
+    row = {held[i : i + 8]: i // 8 for i in range(0, len(held), 8)}
+    return np.array([row.get(wanted[i : i + 8], -1) for i in range(0, len(wanted), 8)], np.intp)

@@ -1,0 +1,1 @@
+"""A node detects oscillations in its neighbourhood's signals, and estimates them with its EKF."""

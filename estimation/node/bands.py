@@ -1,0 +1,92 @@
+"""The four RMS-energy bands that operators know: 0.01-0.15, 0.15-1, 1-5 Hz, and 5 Hz to Nyquist.
+
+They need no model, so they also cover governor and inverter swings outside the filter's range. Each
+edge is a fourth-order Butterworth filter, and the square is averaged over a few cycles.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+from modewatch.schemas.estimates import NodeEstimate
+from modewatch.schemas.records import BandLevel, BandRecord
+
+EDGES_HZ = ((0.01, 0.15), (0.15, 1.0), (1.0, 5.0), (5.0, math.inf))
+_AVERAGING_S = np.array([60.0, 6.0, 3.0, 1.0])
+_BUTTERWORTH_Q = (0.5412, 1.3066)
+_BANDS, _SECTIONS = len(EDGES_HZ), 4
+# For each signal and band: two numbers for each section, its input, and its mean square.
+_INPUT, _SQUARE = 2 * _SECTIONS, 2 * _SECTIONS + 1
+
+
+def new_bands(signals: int) -> np.ndarray:
+    return np.zeros((_SQUARE + 1, signals, _BANDS))
+
+
+def step_bands(memory: np.ndarray, increments: np.ndarray, rate_hz: float) -> np.ndarray:
+    """`increments` [signal, frame] come from the conditioning; only its first rows are taken."""
+    memory = memory.copy()
+    _filter(memory, increments, _sections(rate_hz), 1 / np.maximum(_AVERAGING_S * rate_hz, 1))
+    return memory
+
+
+def read_levels(memory: np.ndarray, rate_hz: float) -> np.ndarray:
+    """RMS [signal, band]; NaN for a band that this rate cannot carry."""
+    carried = [low < 0.45 * rate_hz for low, _ in EDGES_HZ]
+    return np.where(carried, np.sqrt(memory[_SQUARE]), np.nan)
+
+
+def make_band_records(views: Iterable[NodeEstimate]) -> tuple[BandRecord, ...]:
+    """One for each PMU that has data."""
+    records = []
+    for view in views:
+        by_pmu: dict[str, list[BandLevel]] = {}
+        for signal, rms in zip(view.signals, view.levels.tolist(), strict=False):
+            values = tuple([value if value == value else None for value in rms])
+            level = BandLevel(signal.channel.name, signal.channel.unit, values)
+            by_pmu.setdefault(signal.pmu, []).append(level)
+        records += [
+            BandRecord(time=float(view.window + 1), pmu=pmu, levels=tuple(found))
+            for pmu, found in by_pmu.items()
+            if view.health[pmu] in ("good", "gappy")
+        ]
+    return tuple(records)
+
+
+@lru_cache(maxsize=64)
+def _sections(rate_hz: float) -> np.ndarray:
+    """[section, (b0, b1, b2, a1, a2), band]. An edge that the rate cannot carry passes all."""
+    table = np.zeros((_SECTIONS, 5, _BANDS))
+    table[:, 0] = 1
+    for band, edges in enumerate(EDGES_HZ):
+        for side, hz in enumerate(edges):
+            for i, q in enumerate(_BUTTERWORTH_Q if hz < 0.45 * rate_hz else ()):
+                k = math.tan(math.pi * hz / rate_hz)
+                b = (k * k, 2 * k * k, k * k) if side else (1, -2, 1)
+                terms = np.array([*b, 2 * (k * k - 1), 1 - k / q + k * k])
+                table[2 * side + i, :, band] = terms / (1 + k / q + k * k)
+    return table
+
+
+@njit(cache=True, error_model="numpy")
+def _filter(memory: np.ndarray, increments: np.ndarray, c: np.ndarray, share: np.ndarray) -> None:
+    x = np.empty(_BANDS)
+    for m in range(memory.shape[1]):
+        for increment in increments[m]:
+            present = increment == increment
+            for b in range(_BANDS):
+                memory[_INPUT, m, b] += increment if present else 0.0
+                x[b] = memory[_INPUT, m, b] + 1e-30  # a flat signal would sink into denormals
+            for s in range(_SECTIONS):
+                for b in range(_BANDS):
+                    y = c[s, 0, b] * x[b] + memory[2 * s, m, b]
+                    memory[2 * s, m, b] = (
+                        c[s, 1, b] * x[b] - c[s, 3, b] * y + memory[2 * s + 1, m, b]
+                    )
+                    memory[2 * s + 1, m, b] = c[s, 2, b] * x[b] - c[s, 4, b] * y
+                    x[b] = y + 1e-30
+            for b in range(_BANDS if present else 0):
+                memory[_SQUARE, m, b] += (x[b] * x[b] - memory[_SQUARE, m, b]) * share[b]

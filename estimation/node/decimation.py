@@ -1,0 +1,52 @@
+"""A node's part: a few of its own signals at five samples a second."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+from modewatch.estimation.numerics.conditioning import DELAY_FRAMES
+
+PER_WINDOW = 5
+DT = 1 / PER_WINDOW
+# A Hann window this long passes 1.6 Hz at half its size, and stops what would fold onto that band.
+_SMOOTHING_S = 0.6
+# The newest sample is this far before the window's end, at every frame rate of 10 and more.
+_LAG_S = 0.7
+
+
+def decimate(history: np.ndarray, rows: np.ndarray, rate_hz: float) -> np.ndarray:
+    """[row, PER_WINDOW] from the end of a bank's history; NaN where much of it is missing."""
+    return _smooth(history, rows, _weights(rate_hz))
+
+
+def gain(frequency_hz: float) -> float:
+    x = frequency_hz * _SMOOTHING_S
+    return math.sin(math.pi * x) / (math.pi * x * (1 - x * x))
+
+
+@lru_cache(maxsize=64)
+def _weights(rate_hz: float) -> np.ndarray:
+    count = math.ceil((_LAG_S + 1 + _SMOOTHING_S / 2) * rate_hz)
+    ages_s = (np.arange(count, 0, -1) + DELAY_FRAMES) / rate_hz
+    offsets = (ages_s - (_LAG_S + DT * np.arange(PER_WINDOW - 1, -1, -1))[:, None]) / _SMOOTHING_S
+    return np.where(np.abs(offsets) < 0.5, np.cos(np.pi * offsets) ** 2, 0.0)
+
+
+@njit(cache=True, error_model="numpy")
+def _smooth(history: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    out = np.full((len(rows), len(weights)), np.nan, np.float32)
+    count = weights.shape[1]
+    for i in range(len(rows) if history.shape[1] >= count else 0):
+        recent = history[rows[i], history.shape[1] - count :]
+        for j in range(len(weights)):
+            total = present = whole = 0.0
+            for k in range(count):
+                whole += weights[j, k]
+                if recent[k] == recent[k]:
+                    total += weights[j, k] * recent[k]
+                    present += weights[j, k]
+            if present > 0.6 * whole:
+                out[i, j] = total / present
+    return out

@@ -1,0 +1,271 @@
+"""Decide which modes a filter should hold, and from when.
+
+New modes are looked for in the spectrum of what the filter leaves unexplained, so a small mode is
+seen beside a large one. Each candidate is fitted together with the rest and kept only if it earns
+its place. Swings too slow or too damped to report are kept too, since they would bias the others.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from modewatch.estimation.node.tuning import Tuning
+from modewatch.estimation.numerics.ekf import Filter
+from modewatch.estimation.numerics.fit import Fit, basis, fit_modes, residuals
+from modewatch.estimation.numerics.spectrum import Background, peak_heights, power_spectrum
+
+# Candidates fitted in vain before a search gives up.
+_MOST_FAILURES = 2
+_BEATS = 1.2
+_GROWTH_WIDTH = 3.0
+
+
+class Significance(NamedTuple):
+    """How each mode of a filter compares with the floors and the background. Arrays are [L]."""
+
+    in_span: np.ndarray  # its strength over the span, in floors; 0 if it no longer matters there
+    now: np.ndarray  # its strength now; 0 if it has sunk into the noise
+    novelty_db: np.ndarray
+
+
+@dataclass(frozen=True)
+class AnalysisWindow:
+    """The samples since the last disturbance, and what they are judged against."""
+
+    y: np.ndarray  # [M, N]
+    floors: np.ndarray  # [M]
+    least_R: np.ndarray  # [M]
+    background: Background
+    tuning: Tuning
+
+    def since(self, span: int) -> "AnalysisWindow":
+        return replace(self, y=self.y[:, -span:].copy())
+
+    def view(self, state: Filter) -> "FilterAssessment":
+        phi = basis(state.theta, self.y.shape[1], self.tuning.dt)
+        return FilterAssessment(
+            self, state, phi, residuals(self.y, state.a, phi), self.standing(state)
+        )
+
+    def unexplained(self, state: Filter | None) -> np.ndarray:
+        return self.view(state).e if state else self.y
+
+    def fit(self, theta: np.ndarray) -> Fit:
+        """A pole that hardly turns has one amplitude that cannot be seen, which upsets an EKF. So
+        none may be much slower or steeper than the high-pass's own."""
+        t = self.tuning
+        bounds = {"least_omega": math.pi * t.cutoff_hz, "steepest": 1.2}
+        return fit_modes(self.y, theta, self.least_R, t.dt, t.fading, **bounds)
+
+    def standing(self, state: Filter) -> Significance:
+        t, b = self.tuning, self.background
+        return Significance(
+            *_standing(
+                *(state.theta, state.a, self.floors, b.noise, b.usual, b.age_s),
+                *(t.trigger, t.hysteresis, t.fading, t.dt, self.y.shape[1], t.size),
+                *(
+                    t.settings.young_s,
+                    10 ** (t.settings.ambient_db / 10),
+                    t.settings.ambient_floors,
+                ),
+            )
+        )
+
+    def parting(self, one: complex, other: complex) -> float:
+        """How far apart two poles are, as a share of what it takes to tell them from one mode
+        whose size changes: more than a beat within the span, and several while either grows."""
+        settings = self.tuning.settings
+        needed = math.tau * settings.resolution_hz
+        if min(one.imag, other.imag) < math.tau * settings.min_hz:  # a drift has no beat
+            return abs(one - other) / needed
+        beat = math.tau * _BEATS / (self.y.shape[1] * self.tuning.dt)
+        growth = max(one.real, 0) + max(other.real, 0)
+        return abs(one.imag - other.imag) / max(needed, beat, _GROWTH_WIDTH * growth)
+
+    def peaks(self, state: Filter | None, power: np.ndarray) -> list[tuple[int, float]]:
+        """The bin and strength of each peak in a filter's unexplained `power`, strongest first."""
+        least = self.floors
+        if state:
+            largest = np.abs(state.phasors).max(axis=0)
+            least = np.maximum(least, largest * 10 ** (-self.tuning.settings.dynamic_range_db / 20))
+        gain = min(self.y.shape[1], self.tuning.size) / 6
+        noise, margin = self.background.noise, self.tuning.trigger
+        sizes = least**2 * gain, self.floors**2 * gain
+        heights = peak_heights(power, noise, margin, *sizes, self.tuning.size / 6 / gain)
+        found = [(k, math.sqrt(heights[k])) for k in heights.nonzero()[0].tolist()]
+        return sorted(found, key=lambda peak: -peak[1])
+
+
+class FilterAssessment(NamedTuple):
+    """A filter, held against the samples of a scene."""
+
+    scene: AnalysisWindow
+    filter: Filter
+    phi: np.ndarray  # [2L, N]: its basis
+    e: np.ndarray  # [M, N]: its residual
+    standing: Significance
+
+
+class Reinitialisation(NamedTuple):
+    fit: Fit | None  # None: run no filter
+    span: int  # frames since the onset
+
+
+def plan_reinitialisation(
+    scene: AnalysisWindow, view: FilterAssessment | None, searching: bool
+) -> Reinitialisation | None:
+    """How the filter should start again, or None if it should go on as it is."""
+    if not view:
+        return _search(scene, None, scene.y)
+    pruned = _prune(scene, view.filter, view.standing)
+    return pruned or (_search(scene, view.filter, view.e) if searching else None)
+
+
+def _prune(scene: AnalysisWindow, state: Filter, standing: Significance) -> Reinitialisation | None:
+    """Start again without the modes that have gone or run into another; None if there are none."""
+    kept: list[int] = []
+    poles, strengths = state.poles, standing.in_span.tolist()
+    for l in sorted(range(len(poles)), key=lambda l: -strengths[l]):
+        if strengths[l] and all(scene.parting(poles[l], poles[j]) > 0.6 for j in kept):
+            kept.append(l)
+    if len(kept) == len(poles):
+        return None
+    theta = state.theta.reshape(-1, 2)[sorted(kept)].ravel()
+    return Reinitialisation(scene.fit(theta) if kept else None, scene.y.shape[1])
+
+
+def _search(scene: AnalysisWindow, state: Filter | None, e: np.ndarray) -> Reinitialisation | None:
+    """Start again with every mode that shows in the filter's residual `e`; None if none does."""
+    tuning = scene.tuning
+    power = power_spectrum(e, tuning.size)
+    peaks = scene.peaks(state, power)
+    if not (peaks if state else any(tuning.wanted[k] for k, _ in peaks)):
+        return None
+
+    revision = None
+    if state:  # the peaks may be the filter's own linearisation errors, which a fresh fit removes
+        fit = scene.fit(state.theta)
+        state, e = fit.filter, scene.unexplained(fit.filter)
+        power, height = power_spectrum(e, tuning.size), peaks[0][1]
+        peaks = scene.peaks(state, power)
+        if not peaks or peaks[0][1] < height / 2:
+            revision = Reinitialisation(fit, scene.y.shape[1])
+        if not peaks:
+            return revision
+
+    lead, strength = peaks[0]
+    # A weak newcomer is not worth the history that the others would lose.
+    if not state or strength > scene.standing(state).now.max() / 3:
+        loudest = np.nanargmax(power[:, lead] / scene.background.noise[:, lead])
+        if onset := _onset(e[loudest], tuning.omega_of(max(lead, 1)), tuning.dt):
+            scene = scene.since(scene.y.shape[1] - onset)
+            if scene.y.shape[1] < tuning.shortest_span:
+                return Reinitialisation(None, scene.y.shape[1])
+            revision = Reinitialisation(scene.fit(state.theta) if state else None, scene.y.shape[1])
+            state = revision.fit.filter if revision.fit else None
+            power = power_spectrum(scene.unexplained(state), tuning.size)
+
+    refused: list[int] = []
+    for _ in range(tuning.settings.max_modes + _MOST_FAILURES):
+        peaks = [p for p in scene.peaks(state, power) if all(abs(p[0] - k) > 1 for k in refused)]
+        if not peaks or len(refused) == _MOST_FAILURES:
+            break
+        if admitted := _admit(scene, state, power, *peaks[0]):
+            fit, power = admitted
+            state, revision = fit.filter, Reinitialisation(fit, scene.y.shape[1])
+        else:
+            refused.append(peaks[0][0])
+    return revision
+
+
+def _onset(y: np.ndarray, omega: float, dt: float) -> int:
+    """The sample at which a swing of this frequency began abruptly, or 0 if it did not.
+
+    A fit that reached back before that would mistake the start for growth.
+    """
+    cycle = math.tau / omega / dt
+    length = round(cycle * math.ceil(0.5 / dt / cycle))
+    sums = np.cumsum(np.nan_to_num(y) * np.exp(-1j * omega * dt * np.arange(len(y))))
+    envelope = np.abs(sums[length:] - sums[:-length])  # entry k covers samples k + 1 to k + length
+    if not envelope.size:
+        return 0
+    risen = int(np.argmax(envelope >= 0.7 * envelope.max()))
+    before = envelope[: max(risen - round(1.3 * length), 0)]
+    return risen + length // 2 if before.size and before.max() < 0.3 * envelope.max() else 0
+
+
+def _admit(
+    scene: AnalysisWindow, state: Filter | None, power: np.ndarray, peak: int, strength: float
+) -> tuple[Fit, np.ndarray] | None:
+    """The fit with a mode added at the peak, and what it leaves, if the mode earns its place."""
+    tuning = scene.tuning
+    theta = state.theta.reshape(-1, 2) if state else np.empty((0, 2))
+    if state and len(theta) >= tuning.settings.max_modes:
+        strengths = scene.standing(state).in_span
+        if strength < 2 * strengths.min():
+            return None
+        theta = np.delete(theta, strengths.argmin(), axis=0)
+
+    omega, sigma = tuning.omega_of(peak), 0.0
+    if omega < math.tau * tuning.cutoff_hz:  # likely a step, which rings at the high-pass's pole
+        omega = sigma = math.tau * tuning.cutoff_hz / math.sqrt(2)
+    fit = scene.fit(np.append(theta, [omega, sigma]))
+    poles = fit.filter.poles
+    distinct = all(scene.parting(*pair) > 1 for pair in combinations(poles, 2))
+    if not (distinct and scene.standing(fit.filter).in_span.all()):
+        return None
+
+    # Two close modes can also mimic one whose size changes. True ones leave next to nothing.
+    left = power_spectrum(scene.unexplained(fit.filter), tuning.size)
+    lobe = 2 * tuning.size // min(scene.y.shape[1], tuning.size)
+    crowded = any(abs(pole - poles[-1]) < tuning.omega_of(lobe) for pole in poles[:-1])
+    near = slice(max(peak - lobe, 0), peak + lobe + 1)
+    before, after = (np.nansum(p[:, near] / scene.background.noise[:, near]) for p in (power, left))
+    gain = tuning.settings.split_gain if crowded else 1.5
+    return (fit, left) if before > gain * after else None
+
+
+@njit(cache=True, error_model="numpy")
+def _standing(
+    theta: np.ndarray,
+    a: np.ndarray,
+    floors: np.ndarray,
+    noise: np.ndarray,
+    usual: np.ndarray,
+    age_s: np.ndarray,
+    trigger: np.ndarray,
+    hysteresis: float,
+    fading: float,
+    dt: float,
+    span: int,
+    size: int,
+    young_s: float,
+    ambient_ratio: float,
+    ambient_floors: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    L = len(theta) // 2
+    in_span, now, novelty_db = np.zeros(L), np.zeros(L), np.zeros(L)
+    for l in range(L):
+        k = min(max(round(theta[2 * l] * dt * size / math.tau), 0), size // 2)
+        # The envelope's mean square over the span, by the filter's weights, is a geometric sum.
+        rate, fade = 2 * theta[2 * l + 1] * dt - math.log(fading) + 1e-12, -math.log(fading)
+        mean_square = math.expm1(rate * span) / math.expm1(rate)
+        mean_square /= math.expm1(fade * span) / math.expm1(fade)
+        for m in range(len(floors)):
+            square = a[2 * l, m] ** 2 + a[2 * l + 1, m] ** 2
+            least = hysteresis * max(floors[m] ** 2, trigger[k] * noise[m, k] * 6 / size)
+            if square * mean_square > least:
+                in_span[l] = max(in_span[l], math.sqrt(square * mean_square) / floors[m])
+            if square > least and math.sqrt(square) / floors[m] > now[l]:
+                now[l] = math.sqrt(square) / floors[m]
+                normal = max(noise[m, k], math.exp(usual[m, k]))
+                if age_s[m] < young_s:  # the usual spectrum is rough, and may be the event's own
+                    normal *= young_s / age_s[m]
+                    ambient = (ambient_floors * floors[m]) ** 2 * size / 6
+                    normal = min(normal, ambient_ratio * noise[m, k], ambient)
+                novelty_db[l] = 10 * math.log10(square * size / 6 / normal)
+    return in_span, now, novelty_db

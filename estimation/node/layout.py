@@ -1,0 +1,86 @@
+"""Which signal is in which row of a bank, and what follows from that alone."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from msgspec import Struct
+
+from modewatch.estimation.numerics.conditioning import LEVEL
+from modewatch.schemas.estimates import Signal
+from modewatch.schemas.samples import Channel
+from modewatch.schemas.settings.monitor import FloorSettings
+
+_SWINGING = ("frequency", "voltage_angle", "active_power")
+_SLOW_SIGNALS = 7  # odd, so that a regular pattern of channels gives more than one quantity
+
+
+class Member(Struct, frozen=True, array_like=True, cache_hash=True):
+    """A PMU whose signals a bank holds: the node's own, or a neighbour's."""
+
+    pmu: str
+    own: bool
+    channels: tuple[Channel, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    rows: dict[str, slice]  # of each PMU
+    signals: tuple[Signal, ...]  # of every row; the node's own come first
+    own_pmus: tuple[str, ...]
+    own_rows: int
+    slow_rows: tuple[int, ...]  # a few own signals for the ambient meter
+    digests: bytes  # 8 bytes for each row, by which other nodes recognise the signal
+    is_angle: np.ndarray
+    fixed_floor: np.ndarray
+    floor_share: np.ndarray
+
+    def floors(self, memory: np.ndarray) -> np.ndarray:
+        """Each row's floor, given the conditioning's memory of its size."""
+        return self.fixed_floor + self.floor_share * memory[:, LEVEL]
+
+
+@lru_cache(maxsize=8192)
+def lay_out(members: tuple[Member, ...], floors: FloorSettings) -> Layout:
+    """`members` has the node's own PMUs first."""
+    signals: list[Signal] = []
+    rows = {}
+    for member in members:
+        rows[member.pmu] = slice(len(signals), len(signals) + len(member.channels))
+        signals += [Signal(member.pmu, channel) for channel in member.channels]
+    fixed, share = np.array([floor_of(s.channel, floors) for s in signals]).T.copy()
+    names = (f"{s.pmu}\0{s.channel.name}".encode() for s in signals)
+    own_rows = sum(len(member.channels) for member in members if member.own)
+    swinging = [i for i in range(own_rows) if signals[i].channel.quantity in _SWINGING]
+    slow = swinging or list(range(own_rows))
+    count = min(len(slow), _SLOW_SIGNALS)
+    return Layout(
+        rows=rows,
+        signals=tuple(signals),
+        own_pmus=tuple(member.pmu for member in members if member.own),
+        own_rows=own_rows,
+        slow_rows=tuple(slow[k * len(slow) // count] for k in range(count)),
+        digests=b"".join(hashlib.blake2b(name, digest_size=8).digest() for name in names),
+        is_angle=np.array([s.channel.quantity == "voltage_angle" for s in signals]),
+        fixed_floor=fixed,
+        floor_share=share,
+    )
+
+
+def floor_of(channel: Channel, floors: FloorSettings) -> tuple[float, float]:
+    """A fixed part and a share of the signal's size.
+
+    The fixed parts of voltage and current keep the noise on a dead line from counting as a swing.
+    """
+    per_unit = channel.unit == "pu"
+    match channel.quantity:
+        case "frequency" | "voltage_angle":
+            return floors.frequency_hz, 0.0
+        case "active_power" | "reactive_power":
+            return floors.power_mw, 0.0
+        case "voltage_magnitude":
+            return 5e-5, floors.voltage_pct / 100
+        case "current_magnitude":
+            return 0.005 if per_unit else 0.5, floors.current_pct / 100
+    return 1e-9, floors.other_pct / 100

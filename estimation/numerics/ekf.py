@@ -1,0 +1,291 @@
+"""The extended Kalman filter for damped sinusoids, in two-stage form (Friedland, 1969).
+
+M channels see the same L modes. Channel m reads Σ_l Re z_lm plus noise of variance R_m, and a
+step multiplies each phasor z_lm by exp((-σ_l + iω_l) dt). Given θ = (ω_1, σ_1, ω_2, ...) the
+channels are independent, so the covariance of all 2LM + 2L states is held as
+
+    cov(θ) = T = J⁻¹        cov(a_m, θ) = V_m T        cov(a_m, a_j) = δ_mj B_m + V_m T V_jᵀ
+
+which costs time and memory linear in M and equals the dense filter to rounding. The channel is
+the last axis of every array, so that each inner loop runs along memory and vectorises.
+"""
+
+import math
+
+import numpy as np
+from msgspec import Struct
+from numba import njit
+
+from modewatch.estimation.numerics import cholesky
+
+# Fading inflates whatever is not observed. Beyond this many R, it stops.
+_LARGEST_B = 1e8
+# Process noise on amplitudes, in units of R. Keeps B definite when a mode has died away.
+_SMALLEST_B = 1e-14
+# Channels whose arrays fit the second-level cache together, even with many modes.
+_TILE = 256
+# All of fast-math that leaves NaN, the mark of a missing sample, alone.
+FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+
+
+class Filter(Struct, frozen=True, array_like=True):
+    """The estimate after a sample, with n = 2L."""
+
+    theta: np.ndarray  # [n]: ω in rad/s and σ in 1/s of each mode
+    J: np.ndarray  # [n, n]: information on θ
+    a: np.ndarray  # [n, M]: Re z and Im z of each mode
+    B: np.ndarray  # [n, n, M]: covariance of a channel's amplitudes, were θ known
+    V: np.ndarray  # [n, n, M]: ∂a / ∂θ
+
+    @property
+    def phasors(self) -> np.ndarray:
+        """z, complex [L, M]."""
+        return self.a[0::2] + 1j * self.a[1::2]
+
+    @property
+    def poles(self) -> list[complex]:
+        """-σ + iω of each mode."""
+        return [complex(-sigma, omega) for omega, sigma in self.theta.reshape(-1, 2).tolist()]
+
+
+def advance(
+    state: Filter,
+    y: np.ndarray,
+    R: np.ndarray,
+    dt: float,
+    fading: float = 1.0,
+    least_information: float = 0.0,
+) -> tuple[Filter, np.ndarray]:
+    """Predict and update for each column of y [M, N], in which NaN is a missing sample.
+
+    Each prediction multiplies the covariance by `fading` (λ ≥ 1), but J's diagonal never fades
+    below `least_information`. Also returns each channel's mean squared innovation, or NaN.
+    """
+    arrays = state.theta.copy(), state.J.copy(), state.a.copy(), state.B.copy(), state.V.copy()
+    samples = np.ascontiguousarray(y.T, dtype=np.float64)
+    run = _run_one_mode if len(state.theta) == 2 else two_stage_steps
+    innovation_power = run(*arrays, samples, R, dt, fading, least_information)
+    return Filter(*arrays), innovation_power
+
+
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+def two_stage_steps(
+    theta: np.ndarray,
+    J: np.ndarray,
+    a: np.ndarray,
+    B: np.ndarray,
+    V: np.ndarray,
+    y: np.ndarray,
+    R: np.ndarray,
+    dt: float,
+    fading: float,
+    least_information: float,
+) -> np.ndarray:
+    """A large fleet is limited by memory, so each sample makes one pass, a tile of channels at a
+    time, over only the upper half of B. The correction V d needs every tile, and so is put off
+    until the next pass."""
+    n, M = a.shape
+    # For one tile, whose channel m is at index m - first. u is B hᵀ, and g is h V.
+    width = min(M, _TILE)
+    e, w, fade = np.empty(width), np.empty(width), np.empty(width)
+    u, g = np.empty((n, width)), np.empty((n, width))
+    d, f, turn, F = np.zeros(n), np.empty(n), np.empty(n), np.empty((n, n))
+    squares, seen = np.zeros(M), np.zeros(M)
+
+    def correct(tile: range) -> None:
+        for i in range(n):
+            for j in range(n):
+                step = d[j]
+                for m in tile:
+                    a[i, m] += V[i, j, m] * step
+
+    def predict(tile: range, first: np.uint64) -> None:
+        """a ← A a, V ← A V + ∂(A a)/∂θ, B ← λ A B Aᵀ + Q."""
+        for m in tile:
+            fade[m - first] = 0.0
+        for p in range(0, n, 2):
+            c, s = turn[p], turn[p + 1]
+            for j in range(n):
+                for m in tile:
+                    re, im = V[p, j, m], V[p + 1, j, m]
+                    V[p, j, m], V[p + 1, j, m] = c * re - s * im, s * re + c * im
+            for m in tile:
+                re, im = c * a[p, m] - s * a[p + 1, m], s * a[p, m] + c * a[p + 1, m]
+                a[p, m], a[p + 1, m] = re, im
+                V[p, p, m] -= dt * im
+                V[p + 1, p, m] += dt * re
+                V[p, p + 1, m] -= dt * re
+                V[p + 1, p + 1, m] -= dt * im
+                fade[m - first] += B[p, p, m] + B[p + 1, p + 1, m]
+        for m in tile:
+            fade[m - first] = min(fading, _LARGEST_B * R[m] / fade[m - first])
+        for p in range(0, n, 2):
+            c, s = turn[p], turn[p + 1]
+            for m in tile:
+                λ, Q = fade[m - first], _SMALLEST_B * R[m]
+                x0, x1, x3 = B[p, p, m], B[p, p + 1, m], B[p + 1, p + 1, m]
+                B[p, p, m] = λ * (c * c * x0 - 2 * c * s * x1 + s * s * x3) + Q
+                B[p, p + 1, m] = λ * (c * s * (x0 - x3) + (c * c - s * s) * x1)
+                B[p + 1, p + 1, m] = λ * (s * s * x0 + 2 * c * s * x1 + c * c * x3) + Q
+            for q in range(p + 2, n, 2):
+                cq, sq = turn[q], turn[q + 1]
+                for m in tile:
+                    λ = fade[m - first]
+                    x0, x1 = B[p, q, m], B[p, q + 1, m]
+                    x2, x3 = B[p + 1, q, m], B[p + 1, q + 1, m]
+                    r0, r1 = λ * (c * x0 - s * x2), λ * (c * x1 - s * x3)
+                    r2, r3 = λ * (s * x0 + c * x2), λ * (s * x1 + c * x3)
+                    B[p, q, m], B[p, q + 1, m] = r0 * cq - r1 * sq, r0 * sq + r1 * cq
+                    B[p + 1, q, m], B[p + 1, q + 1, m] = r2 * cq - r3 * sq, r2 * sq + r3 * cq
+
+    def innovate(tile: range, first: np.uint64, k: int) -> None:
+        """The innovations e and their weights w. h picks the real part of each phasor."""
+        for i in range(n):
+            for m in tile:
+                u[i, m - first], g[i, m - first] = B[0, i, m], V[0, i, m]
+            for p in range(2, n, 2):
+                row, column = min(p, i), max(p, i)
+                for m in tile:
+                    u[i, m - first] += B[row, column, m]
+                    g[i, m - first] += V[p, i, m]
+        for m in tile:
+            e[m - first], w[m - first] = y[k, m], R[m]
+        for p in range(0, n, 2):
+            for m in tile:
+                e[m - first] -= a[p, m]
+                w[m - first] += u[p, m - first]
+        for m in tile:
+            present, t = y[k, m] == y[k, m], m - first
+            e[t], w[t] = (e[t], 1.0 / w[t]) if present else (0.0, 0.0)
+            squares[m] += e[t] * e[t]
+            seen[m] += 1.0 if present else 0.0
+
+    def update(tile: range, first: np.uint64) -> None:
+        """J ← J + Σ w gᵀg and f ← f + Σ w gᵀe, and then each channel with gain w u."""
+        for i in range(n):
+            for j in range(i + 1):
+                total = J[i, j]
+                for t in range(len(tile)):
+                    total += w[t] * g[i, t] * g[j, t]
+                J[i, j] = J[j, i] = total
+            total = f[i]
+            for t in range(len(tile)):
+                total += w[t] * g[i, t] * e[t]
+            f[i] = total
+            for m in tile:
+                a[i, m] += w[m - first] * u[i, m - first] * e[m - first]
+            for j in range(i, n):
+                for m in tile:
+                    B[i, j, m] -= w[m - first] * u[i, m - first] * u[j, m - first]
+            for j in range(n):
+                for m in tile:
+                    V[i, j, m] -= w[m - first] * u[i, m - first] * g[j, m - first]
+
+    for k in range(len(y)):
+        for p in range(0, n, 2):
+            decay = math.exp(-theta[p + 1] * dt)
+            turn[p], turn[p + 1] = decay * math.cos(theta[p] * dt), decay * math.sin(theta[p] * dt)
+        for i in range(n):
+            f[i] = 0.0
+            for j in range(i + 1):
+                J[i, j] /= fading
+            J[i, i] += least_information * (1.0 - 1.0 / fading)
+        for start in range(0, M, _TILE):
+            # Unsigned, or the check for a negative index would keep loops from vectorising.
+            first = np.uint64(start)
+            tile = range(first, np.uint64(min(start + _TILE, M)))
+            if k:
+                correct(tile)
+            predict(tile, first)
+            innovate(tile, first, k)
+            update(tile, first)
+        cholesky.factor(J, F, n)
+        cholesky.solve(F, f, n)
+        for i in range(n):
+            d[i] = f[i]
+            theta[i] += d[i]
+
+    correct(range(np.uint64(M)))
+    for i in range(n):
+        for j in range(i):
+            for m in range(M):
+                B[i, j, m] = B[j, i, m]
+    for m in range(M):
+        squares[m] /= seen[m]
+    return squares
+
+
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+def _run_one_mode(
+    theta: np.ndarray,
+    J: np.ndarray,
+    a: np.ndarray,
+    B: np.ndarray,
+    V: np.ndarray,
+    y: np.ndarray,
+    R: np.ndarray,
+    dt: float,
+    fading: float,
+    least_information: float,
+) -> np.ndarray:
+    """The same steps for the commonest case, in one pass over the channels for each sample.
+
+    With few channels the general kernel spends most of its time starting loops. Here a sample's
+    correction V d is put off until the next pass, and the turn is updated instead of recomputed.
+    """
+    M = a.shape[1]
+    squares, seen = np.zeros(M), np.zeros(M)
+    omega, sigma, j00, j01, j11 = theta[0], theta[1], J[0, 0], J[0, 1], J[1, 1]
+    kept = 1.0 / fading
+    least = least_information * (1.0 - kept)
+    d0 = d1 = c = s = 0.0
+
+    for k in range(len(y)):
+        x, z = -d1 * dt, d0 * dt
+        if k % 64 == 0 or abs(x) + abs(z) > 1e-4:
+            decay = math.exp(-sigma * dt)
+            c, s = decay * math.cos(omega * dt), decay * math.sin(omega * dt)
+        else:  # exp(x + iz) to third order is exact to rounding
+            x2, z2 = (x * x - z * z) / 2, x * z
+            re, im = 1 + x + x2 + (x2 * x - z2 * z) / 3, z + z2 + (x2 * z + z2 * x) / 3
+            c, s = c * re - s * im, c * im + s * re
+        cc, cs, ss = c * c, c * s, s * s
+        j00, j01, j11, f0, f1 = j00 * kept + least, j01 * kept, j11 * kept + least, 0.0, 0.0
+
+        for m in range(M):
+            v00, v01, v10, v11 = V[0, 0, m], V[0, 1, m], V[1, 0, m], V[1, 1, m]
+            b00, b01, b11 = B[0, 0, m], B[0, 1, m], B[1, 1, m]
+            x, z = a[0, m] + v00 * d0 + v01 * d1, a[1, m] + v10 * d0 + v11 * d1
+            re, im = c * x - s * z, s * x + c * z
+            g0, g1 = c * v00 - s * v10 - dt * im, c * v01 - s * v11 - dt * re
+            v10, v11 = s * v00 + c * v10 + dt * re, s * v01 + c * v11 - dt * im
+            fade = fading
+            if (b00 + b11) * fading > _LARGEST_B * R[m]:
+                fade = _LARGEST_B * R[m] / (b00 + b11)
+            u0 = fade * (cc * b00 - 2 * cs * b01 + ss * b11) + _SMALLEST_B * R[m]
+            u1 = fade * (cs * (b00 - b11) + (cc - ss) * b01)
+            b11 = fade * (ss * b00 + 2 * cs * b01 + cc * b11) + _SMALLEST_B * R[m]
+
+            present = y[k, m] == y[k, m]
+            e, w = (y[k, m] - re, 1.0 / (u0 + R[m])) if present else (0.0, 0.0)
+            squares[m] += e * e
+            seen[m] += present
+            j00, j01, j11 = j00 + w * g0 * g0, j01 + w * g0 * g1, j11 + w * g1 * g1
+            f0, f1 = f0 + w * g0 * e, f1 + w * g1 * e
+            k0, k1 = w * u0, w * u1
+            a[0, m], a[1, m] = re + k0 * e, im + k1 * e
+            B[0, 0, m], B[0, 1, m], B[1, 1, m] = u0 - k0 * u0, u1 - k0 * u1, b11 - k1 * u1
+            V[0, 0, m], V[0, 1, m] = g0 - k0 * g0, g1 - k0 * g1
+            V[1, 0, m], V[1, 1, m] = v10 - k1 * g0, v11 - k1 * g1
+
+        scale = 1.0 / max(j00 * j11 - j01 * j01, 1e-13 * j00 * j11)
+        d0, d1 = (j11 * f0 - j01 * f1) * scale, (j00 * f1 - j01 * f0) * scale
+        omega, sigma = omega + d0, sigma + d1
+
+    theta[0], theta[1], J[0, 0], J[0, 1], J[1, 0], J[1, 1] = omega, sigma, j00, j01, j01, j11
+    for m in range(M):
+        a[0, m] += V[0, 0, m] * d0 + V[0, 1, m] * d1
+        a[1, m] += V[1, 0, m] * d0 + V[1, 1, m] * d1
+        B[1, 0, m] = B[0, 1, m]
+        squares[m] /= seen[m]
+    return squares

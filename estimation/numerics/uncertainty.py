@@ -1,0 +1,117 @@
+"""Standard deviations that hold in coloured noise and across channels that share their noise.
+
+The filter's own covariance assumes noise that is white and independent between channels. Grid
+noise is neither. But the error in a pole is the noise near that mode, summed over the channels by
+their weights, and projected on the mode's envelope times a line in time. Projecting the residual
+on the envelope times polynomials of degree 2, 3, ... gives *replicates*: numbers that the same
+noise would as likely have made the error.
+
+Replicates of different nodes are correlated just as their errors are. So a weighted mean of
+estimates has the same weighted mean of replicates, and neither shared measurements nor a loop in
+the graph can inflate confidence.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from modewatch.estimation.numerics import cholesky
+from modewatch.estimation.numerics.ekf import FAST_MATH
+
+REPLICATES = 8
+_RINGING_PER_S = 0.1  # a σ that no steady swing shows by chance
+
+
+@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+def error_replicates(
+    e: np.ndarray, phi: np.ndarray, a: np.ndarray, J: np.ndarray, R: np.ndarray, fading: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Replicates [L, REPLICATES] of each pole's error, and its variance [L] in white noise.
+
+    `e` [M, N] is the residual of a filter (a, J, R) over the samples that `phi` spans.
+    """
+    M, N = e.shape
+    L = len(a) // 2
+    T = cholesky.inverse(J)
+    replicates, variance = np.empty((L, REPLICATES), np.complex128), np.empty(L)
+    w, t = np.empty(N), np.empty(N)
+    weight = 1.0
+    for k in range(N - 1, -1, -1):
+        w[k], t[k] = weight, k / N
+        weight /= fading
+
+    for l in range(L):
+        # The noise that the mode's estimate feels, and the information in each sample.
+        re, im, information = np.zeros(N), np.zeros(N), np.zeros(N)
+        for m in range(M):
+            x, z = a[2 * l, m] / R[m], a[2 * l + 1, m] / R[m]
+            gain = x * a[2 * l, m] + z * a[2 * l + 1, m]
+            for k in range(N):
+                present = e[m, k] == e[m, k]
+                re[k] += x * e[m, k] if present else 0.0
+                im[k] -= z * e[m, k] if present else 0.0
+                information[k] += gain if present else 0.0
+        for k in range(N):
+            c, s = phi[2 * l, k], phi[2 * l + 1, k]
+            re[k], im[k] = w[k] * (re[k] * c - im[k] * s), w[k] * (re[k] * s + im[k] * c)
+            information[k] *= w[k] * (c * c + s * s) / 2
+
+        # Stieltjes' recurrence builds the polynomials that are orthogonal under that information.
+        p, previous, last_norm = np.ones(N), np.zeros(N), 1.0
+        for degree in range(REPLICATES + 2):
+            norm = spread = 1e-300
+            centre = real = imaginary = 0.0
+            for k in range(N):
+                x = information[k] * p[k] * p[k]
+                norm += x
+                spread += x * w[k]
+                centre += x * t[k]
+                real += p[k] * re[k]
+                imaginary += p[k] * im[k]
+            if degree == 1:  # a fading filter's T overstates its variance by norm / spread
+                variance[l] = max(T[2 * l, 2 * l], T[2 * l + 1, 2 * l + 1]) * spread / norm
+            elif degree > 1:
+                scale = math.sqrt(variance[l] / spread)
+                replicates[l, degree - 2] = complex(real * scale, imaginary * scale)
+            centre, ratio, last_norm = centre / norm, norm / last_norm, norm
+            for k in range(N):
+                p[k], previous[k] = (t[k] - centre) * p[k] - ratio * previous[k], p[k]
+    return replicates, variance
+
+
+@njit(cache=True)
+def decay_share(sigma: float) -> float:
+    """From 0 for a steady swing, which may be forced, to 1 for a ringdown.
+
+    What rings down is a mode of the grid's own, and load is likely to be stirring it as well.
+    """
+    return min(max(sigma / _RINGING_PER_S, 0.0), 1.0)
+
+
+@njit(cache=True)
+def pole_std(replicates: np.ndarray, sigma: float) -> float:
+    """The standard deviation, in 1/s, of both σ and ω.
+
+    Noise that stirs the mode itself makes its phasor wander. That falls off with the degree, about
+    as 1 / ((2k - 1)(2k + 3)), so the error (degree 1) has six times the excess of degrees 2 and 3
+    over the highest. Chance alone gives some excess, which the 0.8 offsets. It can hide one too, so
+    in a ringdown the lowest degrees count for more even where they do not stand out.
+    """
+    count = len(replicates)
+    low = high = mean = 0.0
+    for k in range(count):
+        power = (replicates[k].real ** 2 + replicates[k].imag ** 2) / 2
+        mean += power / count
+        if k < 2:
+            low += power / 2
+        elif k >= count // 2:
+            high += power / (count - count // 2)
+    decay = decay_share(sigma)
+    return math.sqrt(0.8 * (1 - decay) * mean + 2.5 * decay * low + 6 * max(low - high, 0.0))
+
+
+@njit(cache=True)
+def mean_power(replicates: np.ndarray) -> float:
+    """A steadier measure of the same variance, for weighing estimates against each other."""
+    return np.mean(replicates.real**2 + replicates.imag**2) / 2

@@ -1,0 +1,1 @@
+"""A site monitors its own PMUs, and agrees on the modes with its neighbours."""

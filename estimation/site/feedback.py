@@ -1,0 +1,39 @@
+"""Feed an agreed estimate back into a node's filters, as the paper's diffusion step does.
+
+θ moves to the agreed value, the amplitudes follow it, and the covariance is left alone. The bank
+remembers how much of θ it has borrowed, so that what it tells others is still its own evidence.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from modewatch.estimation.node.bank import Bank
+from modewatch.estimation.node.step import NodeState
+
+# The amplitudes follow linearly, which over seconds of memory holds only this far, in 1/s.
+_FARTHEST = 0.03
+
+
+def feed_back(state: NodeState, poles: Sequence[complex]) -> NodeState:
+    """`poles` are -σ + iω."""
+    if not poles or not any(group.bank.filter for group in state.groups):
+        return state
+    return replace(
+        state, groups=tuple(replace(g, bank=_moved(g.bank, poles)) for g in state.groups)
+    )
+
+
+def _moved(bank: Bank, poles: Sequence[complex]) -> Bank:
+    if not (state := bank.filter):
+        return bank
+    borrowed = np.zeros_like(state.theta) if bank.borrowed is None else bank.borrowed
+    step = np.zeros_like(state.theta)
+    for l, pole in enumerate(state.poles):
+        own = pole - complex(-borrowed[2 * l + 1], borrowed[2 * l])
+        agreed = min(poles, key=lambda agreed: abs(agreed - own))
+        if abs(agreed - own) <= _FARTHEST:
+            step[2 * l : 2 * l + 2] = (agreed - pole).imag, -(agreed - pole).real
+    moved = replace(state, theta=state.theta + step, a=state.a + step @ state.V)
+    return replace(bank, filter=moved, borrowed=borrowed + step)

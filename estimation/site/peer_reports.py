@@ -1,0 +1,114 @@
+"""Make, check and pass on what sites have seen.
+
+A site's finding travels under its origin's name and is never mixed with others on the way. So it
+counts once however many paths it takes, and a loop cannot inflate confidence.
+"""
+
+import math
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from modewatch.schemas.estimates import NetworkMode, NetworkView
+from modewatch.schemas.reports import PeerEstimate, PeerReport, SiteReport, Watch
+from modewatch.schemas.settings import Settings
+
+# No PMU knows σ better than this, in 1/s. A site that claims to is not believed.
+LEAST_STD = 1e-4
+_MOST_MODES = 12
+_MOST_ORIGINS = 500
+_MOST_RELAYED = 100  # findings in one report
+_LONGEST_NAME = 256
+
+
+def summarise_mode(mode: NetworkMode) -> PeerEstimate:
+    estimate, signal = mode.estimate, mode.signals[0]
+    return PeerEstimate(
+        frequency_hz=estimate.frequency_hz,
+        damping_factor_per_s=estimate.sigma,
+        std_per_s=max(mode.std_per_s, LEAST_STD),
+        strength=estimate.strength,
+        novelty_db=estimate.novelty_db,
+        pmu=signal.pmu,
+        amplitude=abs(complex(estimate.phasors[0])),
+        unit=signal.channel.unit,
+    )
+
+
+def make_peer_report(site: str, view: NetworkView, lost_sight: bool = False) -> PeerReport:
+    """With `lost_sight`, an alarm here has no data, and so must not clear elsewhere."""
+    heard = [pmu for pmu in view.health if view.has_data(pmu)]
+    watch: Watch = "settling" if any(pmu in view.unjudged for pmu in heard) else "watching"
+    strongest = sorted(view.modes, key=lambda mode: -mode.estimate.strength)[:_MOST_MODES]
+    modes = tuple(map(summarise_mode, strongest))
+    blind = lost_sight or 2 * len(heard) <= len(view.health)
+    return PeerReport(site, 0, "blind" if blind else watch, modes)
+
+
+def find_fault(testimony: PeerReport) -> str | None:
+    """Why it cannot be true, if it cannot."""
+    if testimony.age_s < 0 or len(testimony.modes) > _MOST_MODES:
+        return "an impossible age or number of modes"
+    if any(len(name) > _LONGEST_NAME for name in _names(testimony)):
+        return "an overlong name"
+    for mode in testimony.modes:
+        # Written so that NaN fails each test.
+        if not 0.01 <= mode.frequency_hz <= 120:
+            return f"a frequency of {mode.frequency_hz:g} Hz"
+        if not abs(mode.damping_factor_per_s) <= math.tau * mode.frequency_hz:
+            return f"a damping factor of {mode.damping_factor_per_s:g} /s"
+        if not 0.99 * LEAST_STD <= mode.std_per_s <= 100:
+            return f"a standard deviation of {mode.std_per_s:g} /s"
+        sized = 0 < mode.strength <= 1e7 and 0 <= mode.amplitude <= 1e15
+        if not (sized and abs(mode.novelty_db) <= 300):
+            return f"an impossible size ({mode.amplitude:g}, strength {mode.strength:g})"
+    return None
+
+
+def _names(testimony: PeerReport) -> list[str]:
+    return [testimony.origin, *(name for m in testimony.modes for name in (m.pmu, m.unit))]
+
+
+def collect_peer_reports(
+    site: str, reports: Iterable[SiteReport], window: int, stale_s: int
+) -> tuple[list[PeerReport], dict[str, str]]:
+    """The newest sound testimony of each other site, and why any neighbour's was refused."""
+    newest: dict[str, PeerReport] = {}
+    refusals = {}
+    for report in sorted(reports, key=lambda report: report.site):
+        findings = sum(len(told.modes) for told in report.testimonies)
+        if findings > _MOST_MODES + _MOST_RELAYED:
+            refusals[report.site] = f"{findings} findings in one report"
+            continue
+        for told in report.testimonies[:_MOST_ORIGINS]:
+            # Only the origin itself can have the present word; hearsay is at least a window old.
+            relayed_s = max(told.age_s, int(told.origin != report.site))
+            aged = replace(told, age_s=relayed_s + window + 1 - round(report.time))
+            if fault := find_fault(told):
+                refusals[report.site] = fault
+            elif told.origin != site and aged.age_s <= stale_s:
+                known = newest.get(told.origin)
+                if not known or _staleness(aged) < _staleness(known):
+                    newest[told.origin] = aged
+    return sorted(newest.values(), key=lambda testimony: testimony.origin), refusals
+
+
+def _staleness(testimony: PeerReport) -> tuple[int, int]:
+    """A relay may have left modes out, so of two copies the fuller is better."""
+    return testimony.age_s, -len(testimony.modes)
+
+
+def relay(heard: list[PeerReport], settings: Settings) -> tuple[PeerReport, ...]:
+    """Last window's testimonies, to be passed on: of each mode, only the best-informed few."""
+    kept: list[tuple[str, PeerEstimate]] = []
+    findings = [(told.origin, mode) for told in heard for mode in told.modes]
+    near_hz = settings.tracking.same_mode_hz
+    for origin, mode in sorted(findings, key=lambda finding: finding[1].std_per_s):
+        # By origin, or one site could crowd the others out.
+        rivals = {o for o, m in kept if abs(m.frequency_hz - mode.frequency_hz) <= near_hz}
+        if len(rivals) < settings.exchange.relayed and len(kept) < _MOST_RELAYED:
+            kept.append((origin, mode))
+    return tuple(
+        replace(told, age_s=told.age_s + 1, modes=tuple(m for o, m in kept if o == told.origin))
+        for told in heard
+    )

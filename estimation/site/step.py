@@ -1,0 +1,159 @@
+"""One site's window, in the two halves on either side of the exchange with its neighbours.
+
+`observe` runs the same functions as the Beam pipeline over the site's own nodes. `conclude` joins
+the result with the neighbours' reports, judges it, and feeds the agreed modes back.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from msgspec import Struct, field
+from msgspec.structs import replace
+
+from modewatch.estimation.graph import Graph
+from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords, step_network
+from modewatch.estimation.network.diffusion import diffuse
+from modewatch.estimation.network.merge import merge_network
+from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.estimation.numerics.signals import derive_signals
+from modewatch.estimation.site.consensus import agree, require_persistence
+from modewatch.estimation.site.feedback import feed_back
+from modewatch.estimation.site.peer_reports import collect_peer_reports, make_peer_report, relay
+from modewatch.schemas.estimates import NetworkMode, NetworkView, NodeEstimate
+from modewatch.schemas.reports import PeerReport, SiteReport, Watch
+from modewatch.schemas.samples import Block, Feed
+from modewatch.schemas.settings import Settings
+from modewatch.schemas.settings.monitor import KnownMode
+
+
+class SiteState(Struct, frozen=True, array_like=True):
+    nodes: dict[str, NodeState] = {}
+    networks: dict[str, NetworkState] = {}
+    joint: dict[str, NodeState] = {}  # the filter that also takes each neighbour's samples
+    heard: list[PeerReport] = []
+    owners: dict[str, str] = field(default_factory=dict)  # of other sites' PMUs named in alarms
+    witnessed: list[list[float]] = []  # see consensus.lasting
+
+
+class Observation(NamedTuple):
+    nodes: list[NodeEstimate]
+    views: list[NetworkView]
+    report: SiteReport | None
+
+
+class Conclusion(NamedTuple):
+    findings: list[WindowRecords]
+    refusals: dict[str, str]  # by neighbour
+    dissent: dict[str, str]  # by origin
+
+
+@dataclass(frozen=True)
+class SiteMonitor:
+    """With neighbours, its graph is one network that has its name."""
+
+    name: str
+    graph: Graph
+    settings: Settings
+    linked: bool
+
+    def observe(self, state: SiteState, feed: Feed) -> tuple[SiteState, Observation]:
+        graph, settings, tracking = self.graph, self._hinted(state.heard), self.settings.tracking
+        signals = [derive_signals(block, settings.input.base_mva) for block in feed.blocks]
+        windows, nodes, pre_estimates = range(feed.start, feed.stop), {}, {}
+        for node, blocks in graph.distribute(signals).items():
+            own, before = graph.pmus_of(node), state.nodes.get(node)
+            nodes[node], pre_estimates[node] = step_node(
+                before, node, own, windows, blocks, settings
+            )
+
+        networks: dict[str, list[NodeEstimate]] = {}
+        for node, estimates in pre_estimates.items():
+            around = graph.diffusion_neighbourhood(node)
+            heard = [estimate for other in around for estimate in pre_estimates.get(other, ())]
+            diffused = [diffuse(estimate, heard, tracking) for estimate in estimates]
+            networks.setdefault(graph.network_of(node), []).extend(diffused)
+        views = [merge_network(name, networks[name], tracking) for name in sorted(networks)]
+
+        report = None
+        if self.linked:
+            alarms = state.networks.get(self.name, NetworkState()).book.alarms
+            lost_sight = any(a.blind and a.record.pmus[0] in graph.nodes for a in alarms)
+            told = make_peer_report(self.name, views[0], lost_sight), *relay(state.heard, settings)
+            report = SiteReport(time=views[0].time, site=self.name, testimonies=told)
+        every_node = [estimate for estimates in networks.values() for estimate in estimates]
+        return replace(state, nodes=nodes), Observation(every_node, views, report)
+
+    def conclude(
+        self,
+        state: SiteState,
+        views: Sequence[NetworkView],
+        reports: Sequence[SiteReport] = (),
+        shared: Mapping[str, Sequence[Block]] | None = None,
+    ) -> tuple[SiteState, Conclusion]:
+        """`shared` has, for each link that carries measurements, the blocks from both its ends."""
+        refusals: dict[str, str] = {}
+        dissent: dict[str, str] = {}
+        if self.linked:
+            (view,) = views
+            heard, refusals = collect_peer_reports(
+                self.name, reports, view.window, self.settings.exchange.stale_s
+            )
+            joint, modes = self._jointly(state, view.window, shared or {})
+            view, dissent = agree(view, heard, modes, self.settings)
+            view, witnessed = require_persistence(view, state.witnessed, self.settings)
+            owners = _owners(state, heard, view)
+            watches: dict[str, Watch] = {told.origin: told.watch for told in heard}
+            views = [
+                replace(view, elsewhere={p: watches.get(o, "blind") for p, o in owners.items()})
+            ]
+            state = replace(state, heard=heard, joint=joint, owners=owners, witnessed=witnessed)
+
+        networks, findings = dict(state.networks), []
+        for view in views:
+            before = networks.get(view.network)
+            networks[view.network], found = step_network(before, view, self.settings)
+            findings.append(found)
+        nodes = state.nodes
+        if self.settings.exchange.feedback:
+            poles = {view.network: [mode.estimate.pole for mode in view.modes] for view in views}
+            nodes = {n: feed_back(s, poles[self.graph.network_of(n)]) for n, s in nodes.items()}
+        return replace(state, nodes=nodes, networks=networks), Conclusion(
+            findings, refusals, dissent
+        )
+
+    def _hinted(self, heard: list[PeerReport]) -> Settings:
+        """Modes that others see are looked for here as keenly as known ones."""
+        if self.settings.detection.only_known_modes:
+            return self.settings
+        rounded = {round(mode.frequency_hz * 20) / 20 for told in heard for mode in told.modes}
+        low_hz = self.settings.detection.min_hz
+        hints = [KnownMode(name="", frequency_hz=hz) for hz in sorted(rounded) if hz > low_hz]
+        return self.settings.model_copy(
+            update={"known_modes": (*self.settings.known_modes, *hints)}
+        )
+
+    def _jointly(
+        self, state: SiteState, window: int, shared: Mapping[str, Sequence[Block]]
+    ) -> tuple[dict[str, NodeState], list[tuple[str, NetworkMode]]]:
+        """The paper's measurement update across a link. It runs apart from our own nodes, so that
+        a neighbour's samples can sharpen an estimate but never pass for our own evidence."""
+        states, modes, tracking = {}, [], self.settings.tracking
+        for other, blocks in shared.items():
+            pmus, windows = {block.pmu for block in blocks}, range(window, window + 1)
+            own = pmus & self.graph.nodes.keys()
+            before = state.joint.get(other)
+            states[other], estimates = step_node(before, other, own, windows, blocks, self.settings)
+            if estimates:
+                view = merge_network(other, [diffuse(e, (), tracking) for e in estimates], tracking)
+                modes += [(other, mode) for mode in view.modes]
+        return states, modes
+
+
+def _owners(state: SiteState, heard: list[PeerReport], view: NetworkView) -> dict[str, str]:
+    """An alarm that rests on another site's PMU may clear only while that site is watching."""
+    network = state.networks.get(view.network, NetworkState())
+    named = {pmu for alarm in network.book.alarms for pmu in alarm.record.pmus}
+    owners = {pmu: origin for pmu, origin in state.owners.items() if pmu in named}
+    claims = {mode.pmu: told.origin for told in heard for mode in told.modes}
+    return {pmu: origin for pmu, origin in (claims | owners).items() if pmu not in view.health}

@@ -1,0 +1,106 @@
+"""The whole settings model, and the reader of settings files."""
+
+import tomllib
+from collections import Counter
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import ValidationError, model_validator
+
+from modewatch.schemas.errors import InputError
+from modewatch.schemas.settings.dashboard import DashboardSettings
+from modewatch.schemas.settings.dataflow import DataflowSettings
+from modewatch.schemas.settings.estimate import EstimateSettings
+from modewatch.schemas.settings.gateway import GatewaySettings
+from modewatch.schemas.settings.input import InputSettings
+from modewatch.schemas.settings.kafka import KafkaSettings, TopicSettings
+from modewatch.schemas.settings.live import LiveSettings
+from modewatch.schemas.settings.monitor import (
+    AlarmSettings,
+    AmbientSettings,
+    BandSettings,
+    DetectionSettings,
+    FloorSettings,
+    GraphSettings,
+    KnownMode,
+    SourceSettings,
+    TrackingSettings,
+)
+from modewatch.schemas.settings.section import Section
+from modewatch.schemas.settings.sites import ExchangeSettings, Link, Site
+
+
+class Settings(Section):
+    version: Literal[1] = 1
+    input: InputSettings = InputSettings()
+    graph: GraphSettings = GraphSettings()
+    floors: FloorSettings = FloorSettings()
+    detection: DetectionSettings = DetectionSettings()
+    tracking: TrackingSettings = TrackingSettings()
+    alarms: AlarmSettings = AlarmSettings()
+    ambient: AmbientSettings = AmbientSettings()
+    sources: SourceSettings = SourceSettings()
+    bands: BandSettings = BandSettings()
+    estimate: EstimateSettings = EstimateSettings()
+    kafka: KafkaSettings = KafkaSettings()
+    topics: TopicSettings = TopicSettings()
+    live: LiveSettings = LiveSettings()
+    gateway: GatewaySettings = GatewaySettings()
+    dashboard: DashboardSettings = DashboardSettings()
+    dataflow: DataflowSettings = DataflowSettings()
+    exchange: ExchangeSettings = ExchangeSettings()
+    known_modes: tuple[KnownMode, ...] = ()
+    sites: tuple[Site, ...] = ()
+    links: tuple[Link, ...] = ()
+
+    def kafka_of(self, site: str) -> KafkaSettings:
+        own = next((known.kafka for known in self.sites if known.name == site), {})
+        return KafkaSettings.model_validate(self.kafka.model_dump(exclude_unset=True) | own)
+
+    @model_validator(mode="after")
+    def _sites_fit(self) -> Self:
+        names = [site.name for site in self.sites]
+        for what, listed in (("site", names), ("PMU", [p for s in self.sites for p in s.pmus])):
+            if twice := [name for name, count in Counter(listed).items() if count > 1]:
+                raise ValueError(f"sites: the {what} {twice[0]!r} is listed twice")
+        for link in self.links:
+            if len(set(link.between) & set(names)) != 2:
+                raise ValueError(f"links: {list(link.between)} are not two of the sites")
+        for name in names:
+            try:
+                self.kafka_of(name)
+            except ValidationError as error:
+                fault = error.errors()[0]
+                key = ".".join(map(str, ("kafka", *fault["loc"])))
+                raise ValueError(f"sites: {name}: {key}: {fault['msg']}") from None
+        return self
+
+
+def load_settings(path: Path | None = None, **overrides: dict[str, object]) -> Settings:
+    """Read a TOML settings file, then lay `overrides` over the sections that they name."""
+    table = _read_toml(path) if path else {}
+    for section, values in overrides.items():
+        if isinstance(table.setdefault(section, {}), dict):
+            table[section] |= values
+    try:
+        return Settings.model_validate(table)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(str(part) for part in fault["loc"])
+        cause = "no such setting" if fault["type"] == "extra_forbidden" else fault["msg"]
+        place = ": ".join(filter(None, [str(path or "settings"), key]))
+        raise InputError(f"{place}: {cause.removeprefix('Value error, ')}") from None
+
+
+def _read_toml(path: Path) -> dict:
+    try:
+        data = path.read_bytes()
+        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line}: not UTF-8 text; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None

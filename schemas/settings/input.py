@@ -1,0 +1,135 @@
+"""Settings that say how to understand a recording. docs/input.md shows them in use."""
+
+import codecs
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator
+
+from modewatch.schemas.samples import Quantity
+from modewatch.schemas.settings.section import Section
+
+MIN_RATE_HZ = 0.5  # slower data cannot show even the slowest inter-area mode
+MAX_RATE_HZ = 1000.0  # faster data is a waveform, not phasors
+
+
+class ColumnRule(Section):
+    """What the matching columns hold. A key left out keeps what the header says."""
+
+    match: str = Field(description="A column's header, or a glob pattern for it.")
+    pmu: str | None = None
+    quantity: Quantity | Literal["status", "ignore"] | None = None
+    unit: str | None = Field(None, description="The unit that the file uses.")
+    line: str | None = None
+
+
+class InputSettings(Section):
+    rate_hz: float | None = Field(
+        None,
+        ge=MIN_RATE_HZ,
+        le=MAX_RATE_HZ,
+        description="Rebuild the clock as the first time plus row / rate.",
+    )
+    channels: tuple[str, ...] = Field(
+        (), description="Read only the columns that match one of these glob patterns."
+    )
+    columns: tuple[ColumnRule, ...] = Field(
+        (), description="What columns hold, where their headers do not say. Later rules win."
+    )
+
+    base_mva: float = Field(100.0, gt=0, description="The base of per-unit power and current.")
+    nominal_hz: float = Field(60.0, gt=0, description="The base of per-unit frequency and speed.")
+    voltage: Literal["line-to-neutral", "line-to-line"] | None = Field(
+        None, description="What voltage magnitudes measure. Unset: line to neutral, with a note."
+    )
+    voltage_unit: Literal["V", "kV", "pu"] | None = Field(
+        None, description="For voltages whose header has no unit. Unset: judged by their size."
+    )
+    current_unit: Literal["A", "kA", "pu"] | None = Field(
+        None, description="For currents with no unit. Unset: pu beside per-unit voltages, else A."
+    )
+    power_unit: Literal["W", "kW", "MW", "pu"] | None = Field(
+        None, description="For powers with no unit. Unset: judged by their size."
+    )
+    angle_unit: Literal["deg", "rad"] | None = Field(
+        None, description="For angles with no unit. Unset: judged by their range and slope."
+    )
+    sentinels: tuple[float, ...] = Field(
+        (-999, -9999, -9999.9, -9999.99, -32768, -99999, -999999, 9999, 99999, 999999),
+        description="Numbers that exports write in place of a missing sample.",
+    )
+    use_status: bool = Field(True, description="Drop the samples that a status column calls bad.")
+
+    time_column: str | None = Field(None, description="The header of the column of times.")
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "excel", "matlab", "ticks"] | None = (
+        Field(None, description="For numeric times. Unset: from the header, else their size.")
+    )
+    date_order: Literal["day-first", "month-first", "year-first"] | None = Field(
+        None, description="Settles dates such as 01/02/2024."
+    )
+    time_zone: str | None = Field(
+        None, description="For dates with no zone, such as America/Chicago. Unset: UTC."
+    )
+
+    encoding: str | None = Field(
+        None, description="For text with no byte-order mark. Unset: UTF-8, else a code page."
+    )
+    delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = Field(
+        None, description="What separates cells. Unset: the one that gives rows of numbers."
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        None, description="Settles numbers such as 1,234."
+    )
+    header_rows: int | None = Field(
+        None, ge=0, description="How many rows just above the data name the columns."
+    )
+    sheets: tuple[str, ...] = Field(
+        (), description="Glob patterns for a workbook's sheets. Unset: all with measurements."
+    )
+    key_columns: tuple[str, ...] = Field(
+        (), description="In a long table, the columns that say which signal a row belongs to."
+    )
+    bad_rows: Literal["refuse", "skip"] = Field(
+        "refuse", description="What to do about a row or cell that cannot be read."
+    )
+
+    max_values: int = Field(
+        1_000_000_000, gt=0, description="Most samples to hold in memory, at 8 bytes each."
+    )
+    max_span_days: float = Field(
+        31.0, gt=0, description="Longest recording: a stray stamp must not stretch the clock."
+    )
+    max_gap_s: float = Field(
+        86_400.0, gt=0, description="Longest silence within a signal, for the same reason."
+    )
+
+    @field_validator("channels", "key_columns", "sentinels", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, value: object) -> object:
+        return (value,) if isinstance(value, str | int | float) else value
+
+    @field_validator("sheets", mode="before")
+    @classmethod
+    def _numbers_are_names(cls, value: object) -> object:
+        names = value if isinstance(value, list | tuple) else [value]
+        return [str(name) if isinstance(name, int) else name for name in names]
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"no time zone {name!r}; use a name such as Europe/Oslo") from None
+        return name
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                "a".encode(name)
+        except LookupError:
+            raise ValueError(f"no text encoding {name!r}; use a name such as cp1251") from None
+        return name and codecs.lookup(name).name
