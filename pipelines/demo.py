@@ -1,4 +1,4 @@
-"""A whole live system in one process: an embedded broker, a synthetic fleet and three sites."""
+"""The live demo runs an embedded broker, a synthetic fleet and three sites in one process."""
 
 import tempfile
 import threading
@@ -49,7 +49,7 @@ _SOURCE, _SOURCE_LEAD_FRAMES = "Alder", 4
 
 @contextmanager
 def embedded_broker() -> Iterator[str]:
-    """librdkafka's mock cluster, on loopback. It holds about 5 MB of each partition, in memory."""
+    """Run librdkafka's mock cluster on loopback. It holds about 5 MB of each partition."""
     with Producer({"test.mock.num.brokers": 1, "log_level": 3}) as owner:
         (broker,) = owner.list_topics(timeout=30).brokers.values()
         yield f"{broker.host}:{broker.port}"
@@ -95,7 +95,7 @@ def demo_fleet(swings: int = _SWINGS) -> list[Block]:
 def run_demo(
     settings: Settings, stopping: Callable[[], bool], witness: Callable[[Struct], None]
 ) -> None:
-    """Until `stopping()`, or until a part fails. `witness` sees what the sites publish."""
+    """Run until `stopping()`, or until a part fails. `witness` sees what the sites publish."""
     ending, started = threading.Event(), threading.Semaphore(0)
 
     def run(name: str, folder: str) -> None:

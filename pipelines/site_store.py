@@ -1,4 +1,4 @@
-"""A site's state in one file, replaced whole, so that a kill at any moment leaves a sound one."""
+"""A site's state is one file, replaced whole, so that a kill at any moment leaves a sound one."""
 
 import hashlib
 import os

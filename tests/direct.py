@@ -1,13 +1,11 @@
-"""The monitor's functions called in a plain loop, with no Beam: a reference, and a quick driver."""
+"""The plain step for a fleet, over a whole recording: a reference for Beam, and a quick driver."""
 
 from dataclasses import dataclass, field
 
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.monitor.network_step import step_network
-from modewatch.estimation.network.diffusion import diffuse
-from modewatch.estimation.network.merge import merge_network
-from modewatch.estimation.node.step import step_node
+from modewatch.estimation.monitor.fleet import estimate_fleet, step_networks
 from modewatch.estimation.simulation import Scenario, simulate
+from modewatch.schemas.samples import Feed
 from modewatch.schemas.settings import Settings
 
 
@@ -35,24 +33,11 @@ def monitor(data, settings=None):
     settings = settings or Settings()
     graph = build_graph([block.pmu for block in blocks], settings.graph)
     windows = range(min(b.windows.start for b in blocks), max(b.windows.stop for b in blocks))
-    run, by_window, states = Run(), {}, {}
-    for node, held in graph.distribute(blocks).items():
-        for estimate in step_node(None, node, graph.pmus_of(node), windows, held, settings)[1]:
-            by_window.setdefault(estimate.window, {}).setdefault(node, []).append(estimate)
-    for window in windows:
-        networks = {}
-        for node, estimates in by_window[window].items():
-            around = graph.diffusion_neighbourhood(node)
-            heard = [estimate for other in around for estimate in by_window[window].get(other, ())]
-            diffused = [diffuse(own, heard, settings.tracking) for own in estimates]
-            networks.setdefault(graph.network_of(node), []).extend(diffused)
-            run.pre_estimates += estimates
-            run.diffused += diffused
-        for network, views in sorted(networks.items()):
-            view = merge_network(network, views, settings.tracking)
-            states[network], found = step_network(states.get(network), view, settings)
-            run.modes += found.modes
-            run.bands += found.bands
-            run.alarms += found.alarms
-            run.statuses.append(found.status)
+    _, fleet = estimate_fleet({}, Feed(windows.start, windows.stop, tuple(blocks)), graph, settings)
+    run = Run(pre_estimates=fleet.pre_estimates, diffused=fleet.diffused)
+    for window in step_networks({}, fleet.views, settings)[1]:
+        run.modes += window.modes
+        run.bands += window.bands
+        run.alarms += window.alarms
+        run.statuses.append(window.status)
     return run

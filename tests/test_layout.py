@@ -1,8 +1,14 @@
 """The checks on the source tree's shape, and proof that they can fail."""
 
+import ast
+import os
+import re
 import shutil
 import subprocess
+import sys
 import tomllib
+from collections import Counter
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -10,43 +16,78 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 FOLDERS = [marker.parent.name for marker in ROOT.glob("*/__init__.py")]
+SOURCES = [path.relative_to(ROOT) for name in FOLDERS for path in (ROOT / name).rglob("*.py")]
 
 
-def test_every_package_ships_and_has_its_imports_checked():
-    packages = {
-        ".".join(["modewatch", *module.parent.relative_to(ROOT).parts])
-        for folder in FOLDERS
-        for module in (ROOT / folder).rglob("*.py")
-    }
-    assert set(PYPROJECT["tool"]["setuptools"]["packages"]) == packages
-    checked = PYPROJECT["tool"]["importlinter"]["root_packages"]
-    assert set(checked) == {f"modewatch.{folder}" for folder in FOLDERS}
+def test_every_package_ships():
+    packages = {".".join(["modewatch", *path.parent.parts]) for path in SOURCES}
+    shipped = PYPROJECT["tool"]["setuptools"]["packages"]
+    assert set(shipped) == {name.removesuffix(".library") for name in packages}
 
 
-@pytest.mark.parametrize(
-    ("folder", "imported", "allowed"),
-    [
-        ("transforms", "apache_beam", True),
-        ("console", "modewatch.estimation", True),
-        ("schemas", "modewatch.estimation", False),
-        ("estimation", "modewatch.connectors", False),
-        ("connectors", "modewatch.estimation", False),
-        ("transforms", "modewatch.pipelines", False),
-        ("pipelines", "modewatch.console", False),
-        ("estimation", "apache_beam.transforms", False),
-        ("schemas", "confluent_kafka", False),
-    ],
-)
-def test_the_import_check_refuses_only_wrong_directions(
-    tmp_path, require_tool, folder, imported, allowed
-):
+def test_no_two_classes_share_a_name():
+    bodies = (ast.parse((ROOT / path).read_text()).body for path in SOURCES)
+    names = Counter(node.name for body in bodies for node in body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
+
+
+def test_what_the_source_imports_is_declared():
+    def canonical(requirement):
+        return re.match(r"[\w.-]+", requirement)[0].lower().replace("_", "-")
+
+    imported = set()
+    for path in SOURCES:
+        pattern = r"^(?:from|import) (\w+)|import_module\(\"(\w+)"
+        imported |= {a or b for a, b in re.findall(pattern, (ROOT / path).read_text(), re.M)}
+    declared = set(map(canonical, PYPROJECT["project"]["dependencies"]))
+    providers = packages_distributions()
+    foreign = (imported & providers.keys()) - sys.stdlib_module_names - {"modewatch"}
+    assert {"numpy", "httplib2"} <= foreign
+    assert [name for name in foreign if not declared & set(map(canonical, providers[name]))] == []
+
+
+WRONG = [
+    ("schemas", "modewatch.estimation"),
+    ("estimation", "modewatch.connectors"),
+    ("connectors", "modewatch.estimation"),
+    ("transforms", "modewatch.pipelines"),
+    ("pipelines", "modewatch.console"),
+    ("estimation", "apache_beam"),
+    ("schemas", "confluent_kafka"),
+    ("estimation.numerics", "modewatch.estimation.node"),
+    ("estimation.network", "modewatch.estimation.alarms"),
+    ("connectors.intake", "modewatch.connectors.kafka"),
+    ("connectors.recordings.time", "modewatch.connectors.recordings.formats"),
+    ("console.report", "modewatch.console.commands"),
+]
+RIGHT = [("transforms", "apache_beam"), ("estimation.site", "modewatch.estimation.node")]
+
+
+def test_the_import_check_refuses_only_wrong_directions(tmp_path, require_tool):
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
-    for name in FOLDERS:
-        (tmp_path / "modewatch" / name).mkdir(parents=True)
-        (tmp_path / "modewatch" / name / "__init__.py").touch()
-    (tmp_path / "modewatch" / folder / "probe.py").write_text(f"def f():\n    import {imported}\n")
-    check = subprocess.run(
-        [require_tool("lint-imports"), "--no-cache"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert check.returncode == (0 if allowed else 1), check.stdout + check.stderr
-    assert (f"modewatch.{folder}.probe ->" in check.stdout) != allowed
+    for path in SOURCES:
+        empty = tmp_path / "modewatch" / (path.name if path.parts[0] == "library" else path)
+        empty.parent.mkdir(parents=True, exist_ok=True)
+        empty.touch()
+
+    def check(imports):
+        for package, imported in imports:
+            with tmp_path.joinpath("modewatch", *package.split("."), "probe.py").open("a") as file:
+                file.write(f"import {imported}\n")
+        command = [require_tool("lint-imports"), "--no-cache"]
+        wide = os.environ | {"COLUMNS": "500"}
+        return subprocess.run(command, cwd=tmp_path, env=wide, capture_output=True, text=True)
+
+    assert (allowed := check(RIGHT)).returncode == 0, allowed.stdout + allowed.stderr
+    refused = check(WRONG)
+    assert refused.returncode == 1
+    for package, imported in WRONG:
+        assert f"modewatch.{package}.probe -> {imported}" in " ".join(refused.stdout.split())
+
+
+@pytest.mark.parametrize("path", ["estimation/node/step.py", "__init__.py"])
+def test_the_linked_source_is_one_package(tmp_path, path):
+    for name in (*FOLDERS, ".ci"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
+    subprocess.run([tmp_path / ".ci/link-source"], check=True)
+    assert (tmp_path / "build/source/modewatch" / path).is_file()

@@ -1,4 +1,4 @@
-"""A site's links: it writes to its own broker, and reads its neighbours'.
+"""A site is linked to its neighbours by writing to its own broker, and reading theirs.
 
 Each neighbour is read by threads of its own, so a broker that is down holds up nothing.
 """
@@ -66,7 +66,7 @@ _Decode = Callable[[str, Codec, Message], SiteReport | Block | None]
 
 
 def measurements_topic(settings: Settings, sender: str, receiver: str) -> str:
-    """One for each direction of each link, so that a broker's rights can keep others out."""
+    """Name a topic for each direction of a link, so that a broker's rights can keep others out."""
     return f"{settings.topics.measurements}.{sender}.{receiver}"
 
 
@@ -113,7 +113,7 @@ class Links:
     def receive(
         self, window: int
     ) -> tuple[list[SiteReport], dict[str, list[Block]], dict[str, tuple[LinkState, str]]]:
-        """Each neighbour's newest report up to this window, its blocks, and how the link is."""
+        """Return each neighbour's newest report up to this window, its blocks and its state."""
         exchange = self._settings.exchange
         reports, blocks, states = [], {}, dict[str, tuple[LinkState, str]]()
         with self._changed:
@@ -143,7 +143,7 @@ class Links:
         threading.Thread(target=self._read, args=arguments, daemon=True).start()
 
     def _read(self, name: str, kafka: KafkaSettings, topic: str, decode: _Decode) -> None:
-        told = ""
+        logged = ""
         while not self._closed.is_set():
             try:
                 codec = Codec(kafka)
@@ -159,8 +159,8 @@ class Links:
                             self._neighbours[name].take(record)
                         self._changed.notify()
             except Exception as error:  # nothing that a neighbour does may stop this site
-                if told != str(error):
-                    told = str(error)
+                if logged != str(error):
+                    logged = str(error)
                     _log.warning("cannot read %s of %s: %s", topic, name, error)
                 self._closed.wait(_RETRY_S)
 

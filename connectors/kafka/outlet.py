@@ -1,4 +1,4 @@
-"""Which record goes to which topic, under which key."""
+"""The outlet sends each record to its topic, under its key."""
 
 from collections.abc import Callable, Container
 from typing import Any

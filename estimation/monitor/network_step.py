@@ -1,4 +1,4 @@
-"""A network's step: from its merged view of a window to the records that are published."""
+"""A network's step turns its merged view of a window into the records that are published."""
 
 from msgspec import Struct
 
@@ -25,7 +25,7 @@ class NetworkState(Struct, frozen=True, array_like=True):
 
 
 class WindowRecords(Struct, frozen=True, array_like=True):
-    """One network's records for one window."""
+    """These are one network's records for one window."""
 
     modes: list[ModeRecord]
     alarms: list[AlarmRecord]
@@ -33,7 +33,7 @@ class WindowRecords(Struct, frozen=True, array_like=True):
     bands: tuple[BandRecord, ...] = ()
 
     def records(self) -> list[Struct]:
-        """The status follows the modes and alarms, so whoever has it has those too."""
+        """List them with the status after the modes and alarms, so whoever has it has those too."""
         return [*self.modes, *self.alarms, self.status, *self.bands]
 
 
@@ -60,7 +60,7 @@ def step_network(
 
     open_alarms = [alarm.record for alarm in book.alarms]
     open_alarms += [alert.record for alert in alerts.values() if alert.record]
-    findings = WindowRecords(
+    window = WindowRecords(
         modes, alarms + records, make_network_status(open_alarms, view), view.bands
     )
-    return NetworkState(tracks, book, meter, alerts), findings
+    return NetworkState(tracks, book, meter, alerts), window

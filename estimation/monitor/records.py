@@ -1,4 +1,4 @@
-"""The published records of a mode, a node and a network."""
+"""Estimates become the published records of a mode, a node and a network."""
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def make_mode_record(
     )
 
 
-def make_node_record(view: NodeEstimate, graph: Graph) -> NodeRecord:
+def make_node_record(estimate: NodeEstimate, graph: Graph) -> NodeRecord:
     modes = [
         NodeMode(
             mode.frequency_hz,
@@ -58,15 +58,15 @@ def make_node_record(view: NodeEstimate, graph: Graph) -> NodeRecord:
             100 * pole_std(mode.replicates, mode.sigma) / abs(mode.pole),
             mode.strength,
         )
-        for mode in sorted(view.modes, key=lambda mode: mode.omega)
+        for mode in sorted(estimate.modes, key=lambda mode: mode.omega)
     ]
     return NodeRecord(
-        time=float(view.window + 1),
-        network=graph.network_of(view.node),
-        node=view.node,
-        pmus=tuple(view.health),
-        neighbours=graph.neighbourhood(view.node)[1:],
-        activity=view.activity,
+        time=float(estimate.window + 1),
+        network=graph.network_of(estimate.node),
+        node=estimate.node,
+        pmus=tuple(estimate.health),
+        neighbours=graph.neighbourhood(estimate.node)[1:],
+        activity=estimate.activity,
         modes=tuple(modes),
     )
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from modewatch.estimation.network.diffusion import diffuse
-from modewatch.estimation.network.merge import merge_network
-from modewatch.estimation.node.step import step_node
-from modewatch.schemas.samples import Block, Channel
+from modewatch.estimation.graph import build_graph
+from modewatch.estimation.monitor.fleet import estimate_fleet
+from modewatch.schemas.samples import Block, Channel, Feed
 from modewatch.schemas.settings import Settings
 
 
@@ -15,5 +14,5 @@ def warm_up() -> None:
     noise = np.random.default_rng(0).normal(0, 1e-4, swings.shape)
     channels = Channel("a", "frequency", "Hz"), Channel("b", "frequency", "Hz")
     block, settings = Block("", 10.0, 0, channels, swings + noise), Settings()
-    _, estimates = step_node(None, "", [""], block.windows, [block], settings)
-    merge_network("", [diffuse(estimates[-1], [], settings.tracking)], settings.tracking)
+    feed = Feed(0, block.windows.stop, (block,))
+    estimate_fleet({}, feed, build_graph([block.pmu], settings.graph), settings)

@@ -1,7 +1,7 @@
-"""One site's window, in the two halves on either side of the exchange with its neighbours.
+"""A site takes each window in two halves, on either side of the exchange with its neighbours.
 
-`observe` runs the same functions as the Beam pipeline over the site's own nodes. `conclude` joins
-the result with the neighbours' reports, judges it, and feeds the agreed modes back.
+`observe` runs the first half of the fleet's step over the site's own nodes. `conclude` joins the
+result with the neighbours' reports, runs the second half, and feeds the agreed modes back.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,11 +12,11 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from modewatch.estimation.graph import Graph
-from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords, step_network
+from modewatch.estimation.monitor.fleet import estimate_fleet, step_networks
+from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords
 from modewatch.estimation.network.diffusion import diffuse
 from modewatch.estimation.network.merge import merge_network
 from modewatch.estimation.node.step import NodeState, step_node
-from modewatch.estimation.numerics.signals import derive_signals
 from modewatch.estimation.site.consensus import agree, require_persistence
 from modewatch.estimation.site.feedback import feed_back
 from modewatch.estimation.site.peer_reports import collect_peer_reports, make_peer_report, relay
@@ -33,7 +33,7 @@ class SiteState(Struct, frozen=True, array_like=True):
     joint: dict[str, NodeState] = {}  # the filter that also takes each neighbour's samples
     heard: list[PeerReport] = []
     owners: dict[str, str] = field(default_factory=dict)  # of other sites' PMUs named in alarms
-    witnessed: list[list[float]] = []  # see consensus.lasting
+    witnessed: list[list[float]] = []  # see consensus.require_persistence
 
 
 class Observation(NamedTuple):
@@ -50,7 +50,7 @@ class Conclusion(NamedTuple):
 
 @dataclass(frozen=True)
 class SiteMonitor:
-    """With neighbours, its graph is one network that has its name."""
+    """A site with neighbours has a graph of one network, which bears its name."""
 
     name: str
     graph: Graph
@@ -58,31 +58,16 @@ class SiteMonitor:
     linked: bool
 
     def observe(self, state: SiteState, feed: Feed) -> tuple[SiteState, Observation]:
-        graph, settings, tracking = self.graph, self._hinted(state.heard), self.settings.tracking
-        signals = [derive_signals(block, settings.input.base_mva) for block in feed.blocks]
-        windows, nodes, pre_estimates = range(feed.start, feed.stop), {}, {}
-        for node, blocks in graph.distribute(signals).items():
-            own, before = graph.pmus_of(node), state.nodes.get(node)
-            nodes[node], pre_estimates[node] = step_node(
-                before, node, own, windows, blocks, settings
-            )
-
-        networks: dict[str, list[NodeEstimate]] = {}
-        for node, estimates in pre_estimates.items():
-            around = graph.diffusion_neighbourhood(node)
-            heard = [estimate for other in around for estimate in pre_estimates.get(other, ())]
-            diffused = [diffuse(estimate, heard, tracking) for estimate in estimates]
-            networks.setdefault(graph.network_of(node), []).extend(diffused)
-        views = [merge_network(name, networks[name], tracking) for name in sorted(networks)]
-
+        """Estimate the modes in the site's own data, and draw up its report."""
+        graph, settings = self.graph, self._add_hints(state.heard)
+        nodes, (_, diffused, views) = estimate_fleet(state.nodes, feed, graph, settings)
         report = None
         if self.linked:
             alarms = state.networks.get(self.name, NetworkState()).book.alarms
             lost_sight = any(a.blind and a.record.pmus[0] in graph.nodes for a in alarms)
-            told = make_peer_report(self.name, views[0], lost_sight), *relay(state.heard, settings)
-            report = SiteReport(time=views[0].time, site=self.name, testimonies=told)
-        every_node = [estimate for estimates in networks.values() for estimate in estimates]
-        return replace(state, nodes=nodes), Observation(every_node, views, report)
+            peers = make_peer_report(self.name, views[0], lost_sight), *relay(state.heard, settings)
+            report = SiteReport(time=views[0].time, site=self.name, testimonies=peers)
+        return replace(state, nodes=nodes), Observation(diffused, views, report)
 
     def conclude(
         self,
@@ -99,44 +84,39 @@ class SiteMonitor:
             heard, refusals = collect_peer_reports(
                 self.name, reports, view.window, self.settings.exchange.stale_s
             )
-            joint, modes = self._jointly(state, view.window, shared or {})
+            joint, modes = self._filter_jointly(state, view.window, shared or {})
             view, dissent = agree(view, heard, modes, self.settings)
             view, witnessed = require_persistence(view, state.witnessed, self.settings)
-            owners = _owners(state, heard, view)
-            watches: dict[str, Watch] = {told.origin: told.watch for told in heard}
+            owners = _find_owners(state, heard, view)
+            watches: dict[str, Watch] = {peer.origin: peer.watch for peer in heard}
             views = [
                 replace(view, elsewhere={p: watches.get(o, "blind") for p, o in owners.items()})
             ]
             state = replace(state, heard=heard, joint=joint, owners=owners, witnessed=witnessed)
 
-        networks, findings = dict(state.networks), []
-        for view in views:
-            before = networks.get(view.network)
-            networks[view.network], found = step_network(before, view, self.settings)
-            findings.append(found)
+        networks, records = step_networks(state.networks, views, self.settings)
         nodes = state.nodes
         if self.settings.exchange.feedback:
             poles = {view.network: [mode.estimate.pole for mode in view.modes] for view in views}
             nodes = {n: feed_back(s, poles[self.graph.network_of(n)]) for n, s in nodes.items()}
-        return replace(state, nodes=nodes, networks=networks), Conclusion(
-            findings, refusals, dissent
-        )
+        conclusion = Conclusion(records, refusals, dissent)
+        return replace(state, nodes=nodes, networks=networks), conclusion
 
-    def _hinted(self, heard: list[PeerReport]) -> Settings:
+    def _add_hints(self, heard: list[PeerReport]) -> Settings:
         """Modes that others see are looked for here as keenly as known ones."""
         if self.settings.detection.only_known_modes:
             return self.settings
-        rounded = {round(mode.frequency_hz * 20) / 20 for told in heard for mode in told.modes}
+        rounded = {round(mode.frequency_hz * 20) / 20 for peer in heard for mode in peer.modes}
         low_hz = self.settings.detection.min_hz
         hints = [KnownMode(name="", frequency_hz=hz) for hz in sorted(rounded) if hz > low_hz]
         return self.settings.model_copy(
             update={"known_modes": (*self.settings.known_modes, *hints)}
         )
 
-    def _jointly(
+    def _filter_jointly(
         self, state: SiteState, window: int, shared: Mapping[str, Sequence[Block]]
     ) -> tuple[dict[str, NodeState], list[tuple[str, NetworkMode]]]:
-        """The paper's measurement update across a link. It runs apart from our own nodes, so that
+        """Run the paper's measurement update across each link, apart from our own nodes, so that
         a neighbour's samples can sharpen an estimate but never pass for our own evidence."""
         states, modes, tracking = {}, [], self.settings.tracking
         for other, blocks in shared.items():
@@ -150,10 +130,10 @@ class SiteMonitor:
         return states, modes
 
 
-def _owners(state: SiteState, heard: list[PeerReport], view: NetworkView) -> dict[str, str]:
+def _find_owners(state: SiteState, heard: list[PeerReport], view: NetworkView) -> dict[str, str]:
     """An alarm that rests on another site's PMU may clear only while that site is watching."""
     network = state.networks.get(view.network, NetworkState())
     named = {pmu for alarm in network.book.alarms for pmu in alarm.record.pmus}
     owners = {pmu: origin for pmu, origin in state.owners.items() if pmu in named}
-    claims = {mode.pmu: told.origin for told in heard for mode in told.modes}
-    return {pmu: origin for pmu, origin in (claims | owners).items() if pmu not in view.health}
+    reported = {mode.pmu: peer.origin for peer in heard for mode in peer.modes}
+    return {pmu: origin for pmu, origin in (reported | owners).items() if pmu not in view.health}

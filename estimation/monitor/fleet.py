@@ -1,0 +1,65 @@
+"""The plain step for a fleet runs the same functions, in the same order, as the Beam transform.
+
+It has two halves, since a site exchanges reports with its neighbours between them.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from modewatch.estimation.graph import Graph
+from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords, step_network
+from modewatch.estimation.network.diffusion import diffuse
+from modewatch.estimation.network.merge import merge_network
+from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.estimation.numerics.signals import derive_signals
+from modewatch.schemas.estimates import NetworkView, NodeEstimate
+from modewatch.schemas.samples import Feed
+from modewatch.schemas.settings import Settings
+
+
+class FleetEstimates(NamedTuple):
+    """Each list is in order of time."""
+
+    pre_estimates: list[NodeEstimate]
+    diffused: list[NodeEstimate]
+    views: list[NetworkView]
+
+
+def estimate_fleet(
+    states: Mapping[str, NodeState], feed: Feed, graph: Graph, settings: Settings
+) -> tuple[dict[str, NodeState], FleetEstimates]:
+    """Filter at each node, diffuse among neighbours, and merge each network's estimates."""
+    # Derived here once, and not by each of the nodes that take a PMU's measurements.
+    signals = [derive_signals(block, settings.input.base_mva) for block in feed.blocks]
+    windows, stepped = range(feed.start, feed.stop), {}
+    by_window: dict[int, dict[str, list[NodeEstimate]]] = {window: {} for window in windows}
+    for node, blocks in graph.distribute(signals).items():
+        own = graph.pmus_of(node)
+        stepped[node], estimates = step_node(states.get(node), node, own, windows, blocks, settings)
+        for estimate in estimates:
+            by_window[estimate.window].setdefault(node, []).append(estimate)
+
+    fleet = FleetEstimates([], [], [])
+    for by_node in by_window.values():
+        networks: dict[str, list[NodeEstimate]] = {}
+        for node, estimates in by_node.items():
+            around = graph.diffusion_neighbourhood(node)
+            heard = [estimate for other in around for estimate in by_node.get(other, ())]
+            diffused = [diffuse(estimate, heard, settings.tracking) for estimate in estimates]
+            networks.setdefault(graph.network_of(node), []).extend(diffused)
+            fleet.pre_estimates.extend(estimates)
+            fleet.diffused.extend(diffused)
+        for name in sorted(networks):
+            fleet.views.append(merge_network(name, networks[name], settings.tracking))
+    return stepped, fleet
+
+
+def step_networks(
+    states: Mapping[str, NetworkState], views: Iterable[NetworkView], settings: Settings
+) -> tuple[dict[str, NetworkState], list[WindowRecords]]:
+    """Track the modes of each view, and raise, update or clear its network's alarms."""
+    stepped, records = dict(states), []
+    for view in views:
+        stepped[view.network], window = step_network(stepped.get(view.network), view, settings)
+        records.append(window)
+    return stepped, records

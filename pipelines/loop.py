@@ -1,0 +1,146 @@
+"""The plain loop takes closed windows from a source, and sends their records to a sink.
+
+Its state goes to a store. Where the samples come from and the records go is not its concern.
+"""
+
+import gc
+import time
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.state import IntakeState
+from modewatch.estimation.monitor.records import make_node_record
+from modewatch.estimation.site.step import Conclusion, Observation, SiteMonitor
+from modewatch.pipelines.site_store import SavedSite
+from modewatch.schemas.records import AlarmRecord, ModeRecord
+from modewatch.schemas.reports import LinkState, LinkStatus, SiteReport
+from modewatch.schemas.samples import Block, Feed
+
+_POLL_S = 0.02
+
+
+class WindowSource(Protocol):
+    state: IntakeState
+
+    def poll(self, timeout_s: float) -> Iterable[Struct]:
+        """Yield each ClosedWindow that is ready, and records that are only to be published."""
+
+
+class RecordSink(Protocol):
+    def send(self, record: Struct) -> None: ...
+
+    def flush(self) -> None:
+        """Wait until all that was sent is delivered."""
+
+
+class StateStore(Protocol):
+    def save(self, saved: SavedSite) -> None: ...
+
+    def settle(self) -> None:
+        """Wait until the last save would survive a crash."""
+
+
+class SiteLinks(Protocol):
+    def send_measurements(self, blocks: Iterable[Block]) -> None: ...
+
+    def send_report(self, report: SiteReport) -> None: ...
+
+    def receive(
+        self, window: int
+    ) -> tuple[list[SiteReport], dict[str, list[Block]], dict[str, tuple[LinkState, str]]]:
+        """Return the neighbours' reports, the blocks that they share, and each link's state."""
+
+
+class Loop:
+    """One site goes on from `saved`, whose intake state the source must have been given."""
+
+    def __init__(
+        self,
+        site: SiteMonitor,
+        saved: SavedSite,
+        source: WindowSource,
+        sink: RecordSink,
+        store: StateStore,
+        links: SiteLinks | None = None,
+    ) -> None:
+        self._site, self._state = site, saved.site
+        self._source, self._sink, self._store, self._links = source, sink, store, links
+        self._link_states: dict[str, LinkState] = {}
+        self._publish(saved.outbox)
+        self._save()
+
+    def run(self, stopping: Callable[[], bool]) -> None:
+        """Monitor until `stopping()`, and then save."""
+        gc.freeze()  # or each full collection walks all of numba, and stalls a window
+        try:
+            while not stopping():
+                for item in self._source.poll(_POLL_S):
+                    if isinstance(item, ClosedWindow):
+                        self._step(item)
+                    else:
+                        self._publish([item])
+            self._save()
+        finally:
+            gc.unfreeze()
+
+    def _save(self, outbox: Iterable[AlarmRecord] = ()) -> None:
+        """Saved state says that all before it is published, so that is made true first."""
+        self._sink.flush()
+        self._store.save(SavedSite(self._source.state, self._state, list(outbox), time.time()))
+
+    def _step(self, closed: ClosedWindow) -> None:
+        feed, site = closed.feed, self._site
+        self._state, seen = site.observe(self._state, feed)
+        conclusion, links = self._conclude(feed, seen)
+        alarms = [alarm for window in conclusion.findings for alarm in window.alarms]
+        records = [record for window in conclusion.findings for record in window.records()]
+        # Neighbours' timing differs on a rerun, so an alarm is on disk before anyone hears of it.
+        if alarms and site.linked:
+            self._publish(record for record in records if isinstance(record, ModeRecord))
+            records = [record for record in records if not isinstance(record, ModeRecord)]
+            self._save(alarms)
+            self._store.settle()
+        self._publish([*links, *records])
+        self._publish([*closed.statuses, *(make_node_record(n, site.graph) for n in seen.nodes)])
+        if feed.stop % site.settings.live.save_every_s == 0:
+            self._save()
+
+    def _conclude(self, feed: Feed, seen: Observation) -> tuple[Conclusion, list[LinkStatus]]:
+        """Exchange reports with any neighbours, and say which links have changed."""
+        if not (self._links and seen.report):
+            self._state, conclusion = self._site.conclude(self._state, seen.views)
+            return conclusion, []
+        shared = list(self._site.graph.nodes)[: self._site.settings.exchange.shared_pmus]
+        ours = [block for block in feed.blocks if block.pmu in shared]
+        self._links.send_measurements(ours)
+        self._links.send_report(seen.report)
+        reports, theirs, links = self._links.receive(feed.start)
+        foreign = {
+            n: [b for b in bs if b.pmu not in self._site.graph.nodes] for n, bs in theirs.items()
+        }
+        both = {name: [*ours, *blocks] for name, blocks in foreign.items()}
+        self._state, conclusion = self._site.conclude(self._state, seen.views, reports, both)
+
+        states: dict[str, tuple[LinkState, str]]
+        states = dict.fromkeys(self._link_states, ("silent", ""))
+        states |= {peer.origin: ("good", "") for peer in self._state.heard}
+        states |= links
+        states |= {name: ("disagrees", why) for name, why in conclusion.dissent.items()}
+        states |= {name: ("refused", f"it sent {why}") for name, why in conclusion.refusals.items()}
+        changes = [
+            LinkStatus(time=seen.report.time, site=self._site.name, other=n, status=s, detail=why)
+            for n, (s, why) in states.items()
+            if self._link_states.get(n) != s
+        ]
+        self._link_states = {
+            name: s for name, (s, _) in states.items() if s != "silent" or name in links
+        }
+        return conclusion, changes
+
+    def _publish(self, records: Iterable[Struct]) -> None:
+        for record in records:
+            self._sink.send(replace(record, site=self._site.name))
