@@ -1,4 +1,4 @@
-"""`modewatch init`: a settings file to start from."""
+"""`modewatch init` prints a settings file to start from."""
 
 import sys
 from itertools import pairwise
@@ -31,6 +31,9 @@ def init(
     bootstrap: Bootstrap = None,
     config: ConfigFile = None,
     overrides: Overrides = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="List every setting, not only those often changed.")
+    ] = False,
 ) -> None:
     """Print a commented settings file for a recording's PMUs."""
     from modewatch.connectors.recordings import read_recording
@@ -42,14 +45,14 @@ def init(
     pmus = dict.fromkeys([*settings.graph.pmus, *(block.pmu for block in recording.blocks)])
     graph = settings.graph.model_copy(update={"pmus": tuple(pmus)})
     settings = settings.model_copy(update={"graph": graph})
+    if sites:
+        settings = arrange_in_ring(settings, sites)
     # TOML is UTF-8 whatever the terminal is.
-    sys.stdout.buffer.write(
-        settings_text(arrange_in_ring(settings, sites) if sites else settings).encode()
-    )
+    sys.stdout.buffer.write(settings_text(settings, brief=not everything).encode())
 
 
 def arrange_in_ring(settings: Settings, count: int) -> Settings:
-    """With the fleet divided among sites that share only modes."""
+    """Divide the fleet among a ring of sites that share only modes."""
     from modewatch.estimation.graph import divide
 
     parts = divide(settings.graph.pmus, count)

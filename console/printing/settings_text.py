@@ -1,96 +1,130 @@
-"""Settings as a commented TOML file, written from the settings model itself."""
+"""Write settings as a commented TOML file, from the settings model itself."""
 
-import json
 import textwrap
 from collections.abc import Iterator
 from typing import Any, Literal, get_args, get_origin
 
+import tomli_w
 from pydantic.fields import FieldInfo
 
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.section import Section
 
-_FIRST = ("graph", "kafka", "topics", "live", "alarms", "sites", "links")  # what most people change
+# These sections come first, because people change them most.
+_FIRST = ("graph", "kafka", "topics", "live", "alarms", "sites", "links")
+# A brief file shows these settings even where they have their defaults.
+_OFTEN_CHANGED = {
+    "graph": ("pmus",),
+    "kafka": ("bootstrap",),
+    "live": ("grace_s",),
+    "alarms": ("alert_pct", "alarm_pct", "hold_s"),
+    "floors": ("frequency_hz", "power_mw"),
+    "gateway": ("devices",),
+    "dashboard": ("title",),
+    "known_modes": ("name", "frequency_hz"),
+}
 
 _WIDTH = 100
+_UNSET = "..."
+_PREAMBLE = (
+    "# Settings for modewatch. Use them with --config FILE.",
+    f'# Defaults are commented out: remove the # to change one. "{_UNSET}" marks an unset setting.',
+)
+_MORE = "# These are the settings that people often change. `modewatch init --all` lists every one."
 
-_PREAMBLE = """\
-# Settings for modewatch. Use them with --config FILE.
-# Defaults are commented out: remove the # to change one. "..." marks a setting that is unset.
-"""
 
+def settings_text(settings: Settings, *, brief: bool = False) -> str:
+    """Return TOML that loads as `settings`, and describes every setting.
 
-def settings_text(settings: Settings) -> str:
-    """TOML that loads as `settings`, and describes every setting."""
+    If `brief`, leave out the settings that people seldom change and that have their defaults.
+    """
     values = settings.model_dump(mode="json")
-    lines = [_PREAMBLE, f"version = {values.pop('version')}"]
+    lines = [*_PREAMBLE, *([_MORE] if brief else []), "", f"version = {values.pop('version')}"]
     for name in dict.fromkeys([*_FIRST, *values]):
-        lines += _tables(name, Settings.model_fields[name], values[name])
+        lines += _write_tables(name, Settings.model_fields[name], values[name], brief)
     return "\n".join(lines) + "\n"
 
 
-def _tables(path: str, field: FieldInfo, value: Any) -> Iterator[str]:
-    """A section, or a list of them. An empty list shows one, commented out."""
-    model = _section_of(field)
-    assert model
-    single = isinstance(value, dict)
-    for values in [value] if single else value or [{}]:
-        yield ""
-        yield from _comment(field.description or model.__doc__ or "")
-        yield f"[{path}]" if single else f"{'' if values else '#'}[[{path}]]"
-        inner = {name: f for name, f in model.model_fields.items() if _section_of(f)}
-        for name, setting in model.model_fields.items():
-            if name not in inner:
-                yield from _setting(name, setting, values)
-        for name, setting in inner.items():
-            yield from _tables(f"{path}.{name}", setting, values.get(name))
-
-
-def _setting(name: str, field: FieldInfo, values: dict[str, Any]) -> Iterator[str]:
-    choices = ", ".join(map(str, _choices(field.annotation)))
-    yield from _comment(f"{field.description or ''} {f'One of: {choices}.' if choices else ''}")
-    default = "..." if field.is_required() else _toml(field.default)
-    value = _toml(values[name]) if name in values else default
-    if value == default:
-        yield f"#{name} = {default}"
-    elif len(f"{name} = {value}") > _WIDTH and isinstance(values[name], list):
-        yield from [f"{name} = [", *(f"  {_toml(item)}," for item in values[name]), "]"]
-    else:
-        yield f"{name} = {value}"
-
-
-def _section_of(field: FieldInfo) -> type[Section] | None:
+def find_section(field: FieldInfo) -> type[Section] | None:
+    """Return the model of a field that holds a section or a list of them, else None."""
     kinds = (field.annotation, *get_args(field.annotation))
     return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)
 
 
-def _choices(kind: object) -> list[object]:
-    if get_origin(kind) is Literal:
-        return list(get_args(kind))
-    return [choice for part in get_args(kind) for choice in _choices(part)]
+def describe_section(field: FieldInfo) -> str:
+    """Say on one line what a section is for."""
+    return " ".join(f"{find_section(field).__doc__} {field.description or ''}".split())
 
 
-def _comment(text: str) -> list[str]:
-    words = " ".join(text.split())
-    return textwrap.wrap(words, _WIDTH, initial_indent="# ", subsequent_indent="# ")
+def describe_setting(field: FieldInfo) -> str:
+    """Say on one line what a setting means, and list its choices if it has any."""
+    choices = ", ".join(map(str, _list_choices(field.annotation)))
+    return f"{field.description} One of: {choices}." if choices else f"{field.description}"
 
 
-def _toml(value: object) -> str:
+def format_value(value: object) -> str:
+    """Write a value as TOML on one line, so that one # comments it out."""
     match value:
         case None:
-            return "..."
-        case str():
-            return '"' + "".join(map(_escaped, value)) + '"'
+            return _UNSET
         case dict():
-            return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+            pairs = (f"{format_value(key)} = {format_value(item)}" for key, item in value.items())
+            return "{" + ", ".join(pairs) + "}"
         case list() | tuple():
-            return "[" + ", ".join(map(_toml, value)) + "]"
+            return "[" + ", ".join(map(format_value, value)) + "]"
         case float() if value.is_integer() and abs(value) < 1e15:
-            return str(int(value))
-    return json.dumps(value)
+            value = int(value)
+    return tomli_w.dumps({"key": value}).removeprefix("key = ").removesuffix("\n")
 
 
-def _escaped(character: str) -> str:
-    if character in '"\\':
-        return f"\\{character}"
-    return character if character.isprintable() else f"\\U{ord(character):08X}"
+def _write_tables(path: str, field: FieldInfo, value: Any, brief: bool) -> Iterator[str]:
+    """Write a section, or a list of them. An empty list shows one, commented out."""
+    model = find_section(field)
+    assert model
+    inner = {name: f for name, f in model.model_fields.items() if find_section(f)}
+    own = {name: f for name, f in model.model_fields.items() if name not in inner}
+    single = isinstance(value, dict)
+    for index, values in enumerate([value] if single else value or [{}]):
+        shown = {
+            name: setting
+            for name, setting in own.items()
+            if not brief or name in _OFTEN_CHANGED.get(path, ()) or _differs(name, setting, values)
+        }
+        if shown:
+            yield ""
+            if index == 0:
+                yield from _write_comment(describe_section(field))
+            yield f"[{path}]" if single else f"{'' if values else '#'}[[{path}]]"
+        for name, setting in shown.items():
+            if index == 0:
+                yield from _write_comment(describe_setting(setting))
+            yield from _write_setting(name, setting, values)
+        for name, setting in inner.items():
+            yield from _write_tables(f"{path}.{name}", setting, values.get(name), brief)
+
+
+def _write_setting(name: str, field: FieldInfo, values: dict[str, Any]) -> list[str]:
+    if not _differs(name, field, values):
+        return [f"#{name} = {_format_default(field)}"]
+    line = f"{name} = {format_value(values[name])}"
+    if len(line) > _WIDTH and isinstance(values[name], list):
+        return [f"{name} = [", *(f"  {format_value(item)}," for item in values[name]), "]"]
+    return [line]
+
+
+def _differs(name: str, field: FieldInfo, values: dict[str, Any]) -> bool:
+    return name in values and format_value(values[name]) != _format_default(field)
+
+
+def _format_default(field: FieldInfo) -> str:
+    return _UNSET if field.is_required() else format_value(field.default)
+
+
+def _list_choices(kind: object) -> list[object]:
+    if get_origin(kind) is Literal:
+        return list(get_args(kind))
+    return [choice for part in get_args(kind) for choice in _list_choices(part)]
+
+
+def _write_comment(text: str) -> list[str]:
+    return [f"# {line}" for line in textwrap.wrap(text, _WIDTH - 2, break_on_hyphens=False)]

@@ -1,11 +1,11 @@
-"""The whole settings model, and the reader of settings files."""
+"""This package holds the settings model, and reads settings files."""
 
 import tomllib
 from collections import Counter
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.dashboard import DashboardSettings
@@ -31,7 +31,9 @@ from modewatch.schemas.settings.sites import ExchangeSettings, Link, Site
 
 
 class Settings(Section):
-    version: Literal[1] = 1
+    """These are all the settings, in the sections of a settings file."""
+
+    version: Literal[1] = Field(1, description="The version of the file's layout.")
     input: InputSettings = InputSettings()
     graph: GraphSettings = GraphSettings()
     floors: FloorSettings = FloorSettings()
@@ -54,11 +56,12 @@ class Settings(Section):
     links: tuple[Link, ...] = ()
 
     def kafka_of(self, site: str) -> KafkaSettings:
+        """Return the settings that reach a site's broker."""
         own = next((known.kafka for known in self.sites if known.name == site), {})
         return KafkaSettings.model_validate(self.kafka.model_dump(exclude_unset=True) | own)
 
     @model_validator(mode="after")
-    def _sites_fit(self) -> Self:
+    def _check_sites(self) -> Self:
         names = [site.name for site in self.sites]
         for what, listed in (("site", names), ("PMU", [p for s in self.sites for p in s.pmus])):
             if twice := [name for name, count in Counter(listed).items() if count > 1]:

@@ -1,4 +1,4 @@
-"""Where a Dataflow job runs."""
+"""These settings say where a Dataflow job runs."""
 
 from pydantic import Field, field_validator
 
@@ -6,17 +6,21 @@ from modewatch.schemas.settings.section import Section
 
 
 class DataflowSettings(Section):
-    """For `run --runner dataflow`, which needs the first four."""
+    """These settings are for `run --runner dataflow`, which needs the first four."""
 
     project: str | None = Field(None, description="The Google Cloud project's id.")
-    region: str | None = Field(None, description="Such as us-central1. Choose one near Kafka.")
-    staging: str | None = Field(None, description="gs://BUCKET/FOLDER, for the job's graph.")
+    region: str | None = Field(
+        None, description="The region, such as us-central1. Choose one near Kafka."
+    )
+    staging: str | None = Field(
+        None, description="The folder for the job's graph, as gs://BUCKET/FOLDER."
+    )
     container: str | None = Field(None, description="The image built from infra/Dockerfile.")
-    job_name: str = Field("modewatch", description="An update finds the running job by this.")
+    job_name: str = Field("modewatch", description="The job's name, by which an update finds it.")
 
     @field_validator("staging")
     @classmethod
-    def _in_a_bucket(cls, path: str | None) -> str | None:
+    def _check_bucket(cls, path: str | None) -> str | None:
         if path is not None and not path.startswith("gs://"):
             raise ValueError("expected gs://BUCKET/FOLDER")
         return path and path.rstrip("/") + "/"

@@ -1,4 +1,4 @@
-"""Settings of `modewatch gateway`, and the addresses of C37.118 devices."""
+"""These settings govern `modewatch gateway`, and give the addresses of C37.118 devices."""
 
 import re
 from collections import Counter
@@ -55,6 +55,8 @@ def parse_address(text: str) -> Address:
 
 
 class GatewaySettings(Section):
+    """The gateway connects to C37.118 devices."""
+
     devices: tuple[str, ...] = Field(
         (),
         max_length=MAX_DEVICES,
@@ -66,29 +68,45 @@ class GatewaySettings(Section):
         0.1,
         ge=0,
         le=5,
-        description="The span of frames in a record; 0 is one frame. Keep it under live.grace_s.",
+        description="The seconds of frames in a record; 0 is one frame. Keep it under "
+        "live.grace_s.",
     )
     buffer_mb: float = Field(
-        256, ge=1, le=100_000, description="Records kept for a broker that is away. More are lost."
+        256,
+        ge=1,
+        le=100_000,
+        description="The MB of records kept in memory while the broker is away. More are lost.",
     )
     request_s: float = Field(
-        2.0, ge=0.05, le=600, description="A command is repeated after this: devices ignore some."
+        2.0,
+        ge=0.05,
+        le=600,
+        description="An unanswered command is repeated after this many seconds: devices ignore "
+        "some.",
     )
     silence_s: float = Field(
         15.0,
         ge=0.1,
         le=3600,
-        description="With no samples for this long, connect anew. Frames can be 10 s late.",
+        description="After this many seconds with no samples, connect anew. Frames can be 10 s "
+        "late.",
     )
     first_retry_s: float = Field(
-        0.25, ge=0.01, le=600, description="The wait before connecting again. It doubles each time."
+        0.25,
+        ge=0.01,
+        le=600,
+        description="The seconds to wait before connecting again. The wait doubles each time.",
     )
-    longest_retry_s: float = Field(15.0, ge=0.01, le=3600, description="Where the doubling ends.")
-    report_s: float = Field(60.0, ge=0.1, description="How often the counters are printed.")
+    longest_retry_s: float = Field(
+        15.0, ge=0.01, le=3600, description="The longest such wait, in seconds."
+    )
+    report_s: float = Field(
+        60.0, ge=0.1, description="The seconds between printings of the counters."
+    )
 
     @field_validator("devices")
     @classmethod
-    def _addresses(cls, devices: tuple[str, ...]) -> tuple[str, ...]:
+    def _check_addresses(cls, devices: tuple[str, ...]) -> tuple[str, ...]:
         uses = Counter(str(parse_address(text)) for text in devices)
         if twice := [address for address, count in uses.items() if count > 1]:
             raise ValueError(f"{twice[0]} is listed twice")

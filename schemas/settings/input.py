@@ -1,4 +1,4 @@
-"""Settings that say how to understand a recording. docs/input.md shows them in use."""
+"""These settings say how to read a recording. docs/reference/input.md shows them in use."""
 
 import codecs
 from typing import Literal
@@ -14,45 +14,55 @@ MAX_RATE_HZ = 1000.0  # faster data is a waveform, not phasors
 
 
 class ColumnRule(Section):
-    """What the matching columns hold. A key left out keeps what the header says."""
+    """A rule says what the matching columns hold. A key left out keeps what the header says."""
 
     match: str = Field(description="A column's header, or a glob pattern for it.")
-    pmu: str | None = None
-    quantity: Quantity | Literal["status", "ignore"] | None = None
+    pmu: str | None = Field(None, description="The name of the PMU that they belong to.")
+    quantity: Quantity | Literal["status", "ignore"] | None = Field(
+        None, description="What they measure."
+    )
     unit: str | None = Field(None, description="The unit that the file uses.")
-    line: str | None = None
+    line: str | None = Field(None, description="The name of the line that they are measured on.")
 
 
 class InputSettings(Section):
+    """These settings say how to read a recording, where the file does not."""
+
     rate_hz: float | None = Field(
         None,
         ge=MIN_RATE_HZ,
         le=MAX_RATE_HZ,
-        description="Rebuild the clock as the first time plus row / rate.",
+        description="Rebuild the clock as the first time plus row / rate, in frames a second.",
     )
     channels: tuple[str, ...] = Field(
         (), description="Read only the columns that match one of these glob patterns."
     )
-    columns: tuple[ColumnRule, ...] = Field(
-        (), description="What columns hold, where their headers do not say. Later rules win."
-    )
+    columns: tuple[ColumnRule, ...] = Field((), description="Later rules win.")
 
-    base_mva: float = Field(100.0, gt=0, description="The base of per-unit power and current.")
-    nominal_hz: float = Field(60.0, gt=0, description="The base of per-unit frequency and speed.")
+    base_mva: float = Field(
+        100.0, gt=0, description="The base of per-unit power and current, in MVA."
+    )
+    nominal_hz: float = Field(
+        60.0, gt=0, description="The base of per-unit frequency and speed, in Hz."
+    )
     voltage: Literal["line-to-neutral", "line-to-line"] | None = Field(
         None, description="What voltage magnitudes measure. Unset: line to neutral, with a note."
     )
     voltage_unit: Literal["V", "kV", "pu"] | None = Field(
-        None, description="For voltages whose header has no unit. Unset: judged by their size."
+        None, description="The unit of voltages whose header has none. Unset: judged by their size."
     )
     current_unit: Literal["A", "kA", "pu"] | None = Field(
-        None, description="For currents with no unit. Unset: pu beside per-unit voltages, else A."
+        None,
+        description="The unit of currents whose header has none. Unset: pu beside per-unit "
+        "voltages, else A.",
     )
     power_unit: Literal["W", "kW", "MW", "pu"] | None = Field(
-        None, description="For powers with no unit. Unset: judged by their size."
+        None, description="The unit of powers whose header has none. Unset: judged by their size."
     )
     angle_unit: Literal["deg", "rad"] | None = Field(
-        None, description="For angles with no unit. Unset: judged by their range and slope."
+        None,
+        description="The unit of angles whose header has none. Unset: judged by their range and "
+        "slope.",
     )
     sentinels: tuple[float, ...] = Field(
         (-999, -9999, -9999.9, -9999.99, -32768, -99999, -999999, 9999, 99999, 999999),
@@ -62,23 +72,26 @@ class InputSettings(Section):
 
     time_column: str | None = Field(None, description="The header of the column of times.")
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "excel", "matlab", "ticks"] | None = (
-        Field(None, description="For numeric times. Unset: from the header, else their size.")
+        Field(
+            None, description="The unit of numeric times. Unset: from the header, else their size."
+        )
     )
     date_order: Literal["day-first", "month-first", "year-first"] | None = Field(
-        None, description="Settles dates such as 01/02/2024."
+        None, description="How to read dates such as 01/02/2024."
     )
     time_zone: str | None = Field(
-        None, description="For dates with no zone, such as America/Chicago. Unset: UTC."
+        None, description="The zone of dates that have none, such as America/Chicago. Unset: UTC."
     )
 
     encoding: str | None = Field(
-        None, description="For text with no byte-order mark. Unset: UTF-8, else a code page."
+        None,
+        description="The encoding of text with no byte-order mark. Unset: UTF-8, else a code page.",
     )
     delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = Field(
         None, description="What separates cells. Unset: the one that gives rows of numbers."
     )
     decimal: Literal["point", "comma"] | None = Field(
-        None, description="Settles numbers such as 1,234."
+        None, description="The decimal mark, which settles numbers such as 1,234."
     )
     header_rows: int | None = Field(
         None, ge=0, description="How many rows just above the data name the columns."
@@ -94,29 +107,34 @@ class InputSettings(Section):
     )
 
     max_values: int = Field(
-        1_000_000_000, gt=0, description="Most samples to hold in memory, at 8 bytes each."
+        1_000_000_000, gt=0, description="The most samples to hold in memory, at 8 bytes each."
     )
     max_span_days: float = Field(
-        31.0, gt=0, description="Longest recording: a stray stamp must not stretch the clock."
+        31.0,
+        gt=0,
+        description="The longest recording, in days: a stray time stamp must not stretch the "
+        "clock.",
     )
     max_gap_s: float = Field(
-        86_400.0, gt=0, description="Longest silence within a signal, for the same reason."
+        86_400.0,
+        gt=0,
+        description="The longest gap within a signal, in seconds, for the same reason.",
     )
 
     @field_validator("channels", "key_columns", "sentinels", mode="before")
     @classmethod
-    def _one_is_a_list(cls, value: object) -> object:
+    def _wrap_in_list(cls, value: object) -> object:
         return (value,) if isinstance(value, str | int | float) else value
 
     @field_validator("sheets", mode="before")
     @classmethod
-    def _numbers_are_names(cls, value: object) -> object:
+    def _convert_to_names(cls, value: object) -> object:
         names = value if isinstance(value, list | tuple) else [value]
         return [str(name) if isinstance(name, int) else name for name in names]
 
     @field_validator("time_zone")
     @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
+    def _check_zone(cls, name: str | None) -> str | None:
         try:
             if name is not None:
                 ZoneInfo(name)
@@ -126,7 +144,7 @@ class InputSettings(Section):
 
     @field_validator("encoding")
     @classmethod
-    def _known_encoding(cls, name: str | None) -> str | None:
+    def _check_encoding(cls, name: str | None) -> str | None:
         try:
             if name is not None:
                 "a".encode(name)

@@ -1,4 +1,4 @@
-"""Settings of the connection to Kafka, and the names of topics.
+"""These settings govern the connection to Kafka, and name the topics.
 
 Settings travel in a job's graph, so they say where a secret is and never hold one.
 """
@@ -26,47 +26,70 @@ TopicName = Annotated[str, AfterValidator(check_topic_name)]
 
 
 class KafkaSettings(Section):
+    """These settings say how to reach Kafka. They name where a secret is, and never hold one."""
+
     bootstrap: str = Field("localhost:9092", description="Brokers, as HOST:PORT,HOST:PORT.")
     security: Literal["plaintext", "ssl", "sasl_plaintext", "sasl_ssl"] = Field(
-        "plaintext", description="ssl is TLS, and sasl is a login."
+        "plaintext", description="The protocol: ssl is TLS, and sasl is a login."
     )
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = Field(
         "PLAIN", description="How the login is made."
     )
-    username: str | None = Field(None, description="For the login.")
+    username: str | None = Field(None, description="The user name for the login.")
     password_env: str | None = Field(
-        None, description="The environment variable with its password."
+        None, description="The environment variable that holds its password."
     )
-    password_file: str | None = Field(None, description="Or the file with it.")
+    password_file: str | None = Field(
+        None, description="The file that holds its password, instead."
+    )
     ca_file: str | None = Field(
         None, description="PEM certificates to trust, for the registry too. Unset: the system's."
     )
     certificate_file: str | None = Field(None, description="A PEM client certificate.")
     key_file: str | None = Field(None, description="Its PEM private key.")
-    key_password_env: str | None = Field(None, description="The variable with the key's password.")
-    key_password_file: str | None = Field(None, description="Or the file with it.")
+    key_password_env: str | None = Field(
+        None, description="The environment variable that holds the key's password."
+    )
+    key_password_file: str | None = Field(
+        None, description="The file that holds the key's password, instead."
+    )
 
     registry_url: str | None = Field(
         None, description="A schema registry, for Confluent framing. Unset: single-object encoding."
     )
-    registry_username: str | None = Field(None, description="For the registry's basic login.")
-    registry_password_env: str | None = Field(None, description="The variable with its password.")
-    registry_password_file: str | None = Field(None, description="Or the file with it.")
+    registry_username: str | None = Field(
+        None, description="The user name for the registry's basic login."
+    )
+    registry_password_env: str | None = Field(
+        None, description="The environment variable that holds its password."
+    )
+    registry_password_file: str | None = Field(
+        None, description="The file that holds its password, instead."
+    )
 
     sample_partitions: int = Field(
-        4, ge=1, le=1000, description="For a samples topic that modewatch creates."
+        4, ge=1, le=1000, description="The partitions of a samples topic that modewatch creates."
     )
     replicas: int | None = Field(
-        None, ge=1, le=100, description="For topics that modewatch creates. Unset: the broker's."
+        None,
+        ge=1,
+        le=100,
+        description="The copies of each topic that modewatch creates. Unset: the broker's default.",
     )
     connect_timeout_s: float = Field(
-        8.0, ge=0.1, le=600, description="How long a broker or registry may take to answer."
+        8.0, ge=0.1, le=600, description="How many seconds a broker or registry may take to answer."
     )
     delivery_timeout_s: float = Field(
-        120.0, ge=1, le=86_400, description="How long a record is retried: enough for a restart."
+        120.0,
+        ge=1,
+        le=86_400,
+        description="For how many seconds a record is retried: enough for a broker's restart.",
     )
     queue_records: int = Field(
-        100_000, ge=1, le=10_000_000, description="A writer waits with this many undelivered."
+        100_000,
+        ge=1,
+        le=10_000_000,
+        description="A writer waits once this many records are undelivered.",
     )
     properties: dict[str, str | int | bool] = Field(
         {}, description="More librdkafka properties, with their names in quotes. No secrets."
@@ -74,12 +97,12 @@ class KafkaSettings(Section):
 
     @field_validator("security", mode="before")
     @classmethod
-    def _any_case(cls, value: object) -> object:
+    def _lower_case(cls, value: object) -> object:
         return value.lower() if isinstance(value, str) else value
 
     @field_validator("bootstrap")
     @classmethod
-    def _hosts_and_ports(cls, text: str) -> str:
+    def _check_brokers(cls, text: str) -> str:
         brokers = [broker.strip() for broker in text.split(",")]
         for broker in brokers:
             found = _BROKER.fullmatch(broker)
@@ -89,7 +112,7 @@ class KafkaSettings(Section):
 
     @field_validator("registry_url")
     @classmethod
-    def _web_address(cls, url: str | None) -> str | None:
+    def _check_url(cls, url: str | None) -> str | None:
         if url is None:
             return None
         parts = urlsplit(url)
@@ -101,13 +124,15 @@ class KafkaSettings(Section):
 
     @field_validator("properties")
     @classmethod
-    def _no_secrets(cls, properties: dict[str, str | int | bool]) -> dict[str, str | int | bool]:
+    def _refuse_secrets(
+        cls, properties: dict[str, str | int | bool]
+    ) -> dict[str, str | int | bool]:
         for name in filter(_SECRET_PROPERTY.search, properties):
             raise ValueError(f"{name} is a secret, which settings may not hold")
         return properties
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _check_credentials(self) -> Self:
         for secret in ("password", "key_password", "registry_password"):
             if getattr(self, f"{secret}_env") and getattr(self, f"{secret}_file"):
                 raise ValueError(f"set {secret}_env or {secret}_file, not both")
@@ -128,20 +153,26 @@ class KafkaSettings(Section):
 
 
 class TopicSettings(Section):
-    samples: TopicName = Field("pmu.samples", description="The input.")
+    """These are the names of the Kafka topics."""
+
+    samples: TopicName = Field("pmu.samples", description="The PMUs' samples, which are the input.")
     dead_letter: TopicName = Field("pmu.dead-letter", description="Records that could not be used.")
     pmu_status: TopicName = Field("pmu.status", description="Each PMU's data quality.")
     bands: TopicName = Field("pmu.bands", description="Each PMU's RMS-energy bands.")
-    pre_estimates: TopicName = Field("oscillation.pre-estimates", description="Between sites.")
+    pre_estimates: TopicName = Field(
+        "oscillation.pre-estimates", description="The peer reports between sites."
+    )
     measurements: TopicName = Field(
-        "oscillation.measurements", description="Between sites, with .SENDER.RECEIVER added."
+        "oscillation.measurements",
+        description="The samples shared between sites. .SENDER.RECEIVER is added to the name.",
     )
     node_estimates: TopicName = Field(
-        "oscillation.node-estimates", description="Each node's diffused view."
+        "oscillation.node-estimates",
+        description="Each node's estimate, combined with its neighbours'.",
     )
-    modes: TopicName = "oscillation.modes"
-    alarms: TopicName = "oscillation.alarms"
+    modes: TopicName = Field("oscillation.modes", description="The mode records.")
+    alarms: TopicName = Field("oscillation.alarms", description="The alarm records.")
     status: TopicName = Field(
-        "oscillation.status", description="Networks' verdicts, and heartbeats."
+        "oscillation.status", description="The networks' verdicts, heartbeats and link statuses."
     )
     state: TopicName = Field("oscillation.state", description="Saved state, for restarts of `run`.")

@@ -1,4 +1,4 @@
-"""Settings of event time and restarts in live jobs."""
+"""These settings govern event time and restarts in live jobs."""
 
 from pydantic import Field
 
@@ -6,21 +6,40 @@ from modewatch.schemas.settings.section import Section
 
 
 class LiveSettings(Section):
+    """These settings govern event time and restarts in a live monitor."""
+
     grace_s: float = Field(
-        1.0, ge=0, le=30, description="How long a window waits for frames. Most are 20-50 ms late."
+        1.0,
+        ge=0,
+        le=30,
+        description="How many seconds a window waits for late frames. Most are 20-50 ms late.",
     )
     clock_tolerance_s: float = Field(
-        10.0, gt=0, le=60, description="A PMU this far beyond the fleet's time has a clock fault."
+        10.0,
+        gt=0,
+        le=60,
+        description="A PMU this many seconds from the fleet's time has a clock fault.",
     )
     silence_s: float = Field(
-        5.0, gt=0, description="Wall-clock time with no data after which open windows close."
+        5.0, gt=0, description="The wall-clock seconds with no data after which open windows close."
     )
-    status_every_s: int = Field(10, ge=1, description="How often an unchanged status is repeated.")
-    save_every_s: int = Field(10, ge=1, description="How often state is saved, in event time.")
+    status_every_s: int = Field(
+        10, ge=1, description="The seconds after which a PMU's unchanged status is repeated."
+    )
+    save_every_s: int = Field(
+        10, ge=1, description="The seconds of event time between saves of the state."
+    )
     lookback_s: float = Field(
-        600.0, ge=0, description="With no saved state, start this far back, to learn the noise."
+        600.0,
+        ge=0,
+        description="With no saved state, start this many seconds back, to learn the noise.",
     )
     forget_s: int = Field(
-        3600, ge=60, description="A PMU that is not in the settings is dropped after this silence."
+        3600,
+        ge=60,
+        description="A PMU that is not in the settings is dropped after this many seconds of "
+        "silence.",
     )
-    max_pmus: int = Field(5000, ge=1, description="Records of further PMUs are dead letters.")
+    max_pmus: int = Field(
+        5000, ge=1, description="The most PMUs. Records of further ones become dead letters."
+    )

@@ -1,9 +1,9 @@
-"""The base of every group of settings."""
+"""Every group of settings derives from the class here."""
 
 from pydantic import BaseModel, ConfigDict
 
 
 class Section(BaseModel):
-    """Immutable, and strict about unknown keys, so that a misspelt setting is never ignored."""
+    """A section is immutable and refuses unknown keys, so a misspelt setting is never ignored."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)

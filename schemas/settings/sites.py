@@ -1,4 +1,4 @@
-"""Settings of a network of sites, each of which runs `modewatch node`."""
+"""These settings describe a network of sites, each of which runs `modewatch node`."""
 
 from typing import Annotated, Any, Literal
 
@@ -12,49 +12,60 @@ SiteName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$")]
 
 
 class Site(Section):
-    """One process, with the PMUs that it owns."""
+    """A site is one `modewatch node` process, with the PMUs that it owns."""
 
-    name: SiteName
-    pmus: tuple[str, ...] = Field((), description="Only the site's own file needs to list them.")
+    name: SiteName = Field(
+        description="Its name: up to 40 letters, digits, hyphens and underscores."
+    )
+    pmus: tuple[str, ...] = Field(
+        (), description="Its PMUs. Only the site's own file needs to list them."
+    )
     kafka: dict[str, Any] = Field(
-        {}, description="Where it differs from [kafka]: its broker, and our login there."
+        {}, description="The settings that differ from [kafka]: its broker, and our login there."
     )
 
 
 class Link(Section):
-    """Two sites that are neighbours."""
+    """A link makes two sites neighbours."""
 
-    between: tuple[SiteName, SiteName]
+    between: tuple[SiteName, SiteName] = Field(description="The names of the two sites.")
     share: Literal["modes", "measurements"] = Field(
-        "modes", description="With modes alone, no sample leaves a site."
+        "modes", description="What crosses the link. With modes alone, no sample leaves a site."
     )
 
 
 class ExchangeSettings(Section):
-    """How sites work together."""
+    """These settings say how sites work together."""
 
     deadline_s: float = Field(
         0.4,
         ge=0,
         le=3600,
-        description="Wall-clock time that a window waits for a neighbour's report.",
+        description="The wall-clock seconds that a window waits for a neighbour's report.",
     )
     stale_s: int = Field(
-        15, ge=1, description="Findings this old are dropped. They age by a second at each hop."
+        15,
+        ge=1,
+        description="Peer reports this many seconds old are dropped. They age by a second at "
+        "each hop, so this also limits their reach.",
     )
     feedback: bool = Field(True, description="Move the filters to the agreed estimate.")
     relayed: int = Field(
         3,
         ge=3,
-        description="Of each mode, the findings of so many other sites are passed on. It takes "
-        "two to raise an alarm, and one may be wrong.",
+        description="For each mode, the estimates of this many other sites are passed on. It "
+        "takes two to raise an alarm, and one may be wrong.",
     )
     shared_pmus: int = Field(
         8,
         ge=1,
         le=MOST_SHARED_PMUS,
-        description="A link that shares measurements carries a site's first so many PMUs.",
+        description="A link that shares measurements carries this many of a site's PMUs, from "
+        "the first.",
     )
     tolerance_pct: float = Field(
-        0.5, ge=0, description="Findings disagree beyond this plus three standard deviations."
+        0.5,
+        ge=0,
+        description="Peer estimates disagree beyond this percentage of the pole, plus three "
+        "standard deviations.",
     )

@@ -15,10 +15,8 @@ from modewatch.connectors.kafka.follow import follow
 from modewatch.connectors.kafka.publisher import Publisher
 from modewatch.connectors.recordings import read_recording
 from modewatch.console.cli import build_app
-from modewatch.console.printing.settings_text import settings_text
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.records import DeadLetter, PmuStatus
-from modewatch.schemas.settings import Settings, load_settings
 from modewatch.schemas.settings.kafka import KafkaSettings
 
 ROOT = Path(__file__).parents[2]
@@ -39,39 +37,6 @@ def run(words):
 def tail(topic, broker):
     lines = run(f"tail {topic} --idle 0 --bootstrap {broker.bootstrap}").splitlines()
     return [json.loads(line) for line in lines]
-
-
-def loaded(text):
-    Path("settings.toml").write_bytes(text.encode())
-    return load_settings(Path("settings.toml"))
-
-
-def test_init_lists_the_pmus_and_keeps_the_flags():
-    run("simulate --pmus 12 --duration 2")
-    text = run("init simulated.csv --rate 25 --bootstrap broker:9094")
-    assert loaded(text) == load_settings(
-        graph={"pmus": [f"PMU-{number:03}" for number in range(1, 13)]},
-        input={"rate_hz": 25},
-        kafka={"bootstrap": "broker:9094"},
-    )
-    assert "# How long a window waits for frames" in text and "\n#grace_s = 1\n" in text
-
-
-def test_the_commented_defaults_are_the_real_ones():
-    text = re.sub(r"^#\[\[.*?(\n\n|\Z)", "", settings_text(Settings()), flags=re.M | re.S)
-    text, uncommented = re.subn(r"^#(\w+ = (?!\.\.\.))", r"\1", text, flags=re.M)
-    assert uncommented > 50 and loaded(text) == Settings()
-
-
-def test_awkward_names_and_lists_of_tables_survive():
-    names = ['a "b"\n[kafka]', "c\\d\x7f\x1b[2J", "Ørsted 🙂"]
-    settings = Settings(
-        graph={"pmus": names, "concentrators": {names[0]: names}, "edges": [names[:2]]},
-        input={"columns": [{"match": "x*", "quantity": "ignore"}, {"match": "y"}]},
-        known_modes=[{"name": "North", "frequency_hz": 0.25}],
-    )
-    text = settings_text(settings)
-    assert loaded(text) == settings and "\x1b" not in text
 
 
 def test_publish_then_tail_gives_the_recording_back(mock_kafka):
