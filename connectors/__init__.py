@@ -1,1 +1,1 @@
-"""The outside world: recordings, C37.118 devices, Kafka, metrics and output files."""
+"""Connectors reach the outside world: recordings, C37.118 devices, Kafka, metrics and files."""

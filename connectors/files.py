@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves the earlier one whole."""
+"""Files are written so that a failure leaves the earlier version whole."""
 
 import os
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from modewatch.schemas.errors import InputError
 
 @contextmanager
 def open_replacement(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` only if the block ends without an error."""
+    """Open a new file that takes the place of `path` only if the block ends without an error."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Secrets, read at the moment of use from where the settings say they are."""
+"""Secrets are read at the moment of use, from where the settings say they are."""
 
 import os
 from pathlib import Path
@@ -10,7 +10,10 @@ from modewatch.schemas.settings.section import Section
 
 
 def read_secret(settings: Section, name: str, section: str = "kafka") -> str | None:
-    """Errors do not repeat the setting's value, which may be a secret put there by mistake."""
+    """Read a secret from the environment variable or the file that the settings name.
+
+    Errors do not repeat the setting's value, which may be a secret put there by mistake.
+    """
     if variable := getattr(settings, f"{name}_env"):
         if secret := os.environ.get(variable):
             return secret

@@ -1,4 +1,4 @@
-"""Write blocks as one wide CSV table: a time column, then a column for each channel."""
+"""Blocks are written as one wide CSV table: a time column, then a column for each channel."""
 
 import csv
 import io
@@ -21,7 +21,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def write_table(
     blocks: Sequence[Block], path: Path, on_rows: Callable[[int], None] = lambda rows: None
 ) -> None:
-    """Missing values are empty cells. `on_rows` is told the size of each batch once written."""
+    """Write the table, with empty cells for missing values.
+
+    `on_rows` is told the size of each batch once it is written.
+    """
     rates = {block.rate_hz for block in blocks}
     if len(rates) != 1:
         raise InputError(f"{path}: a table needs PMUs that share one frame rate")
@@ -42,7 +45,10 @@ def write_table(
 
 
 def _header(names: list[str]) -> bytes:
-    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    """Encode the header row.
+
+    A leading apostrophe stops a spreadsheet running a name as a formula.
+    """
     line = io.StringIO()
     cells = [f"'{name}" if name.startswith(_FORMULA_STARTS) else name for name in names]
     csv.writer(line, lineterminator="\n").writerow(cells)

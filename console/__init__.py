@@ -1,1 +1,1 @@
-"""What people see: commands, the report and the dashboard."""
+"""The console holds what people see: the commands, the report and the dashboard."""

@@ -1,4 +1,4 @@
-"""What the report and the dashboard both hand to their chart code."""
+"""This module holds what the report and the dashboard both hand to their chart code."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,7 +17,7 @@ def zones(levels: AlarmSettings) -> dict[str, float]:
 
 
 def plotly_js() -> Path:
-    """Found without importing plotly, which takes longer than the whole report."""
+    """Find plotly's script without importing plotly, which takes longer than the whole report."""
     spec = find_spec("plotly")
     if not (spec and spec.origin):
         raise ModuleNotFoundError("the charts need the plotly package", name="plotly")

@@ -1,4 +1,4 @@
-"""The `modewatch` command."""
+"""This module builds and runs the `modewatch` command."""
 
 import gc
 import os

@@ -1,4 +1,4 @@
-"""Letting a long command finish its work when it is told to stop."""
+"""This module lets a long command finish its work when it is told to stop."""
 
 import signal
 from collections.abc import Callable, Iterator
@@ -7,7 +7,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def stop_requests() -> Iterator[Callable[[], bool]]:
-    """Tells whether SIGTERM or Ctrl-C has come. A second one ends the process at once."""
+    """Yield a function that tells whether SIGTERM or Ctrl-C has come.
+
+    A second signal ends the process at once.
+    """
     requested = False
 
     def note(*_: object) -> None:

@@ -1,4 +1,4 @@
-"""A synthetic recording as a CSV file, and beside it the truth as JSON."""
+"""A synthetic recording is written as a CSV file, with the truth beside it as JSON."""
 
 import cmath
 import json

@@ -1,4 +1,4 @@
-"""Times, counts and amounts as a reader wants them."""
+"""Times, counts and amounts are formatted as a reader wants them."""
 
 import time
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Clock:
-    """The recording's own clock, from its first window to the end of its last."""
+    """This is the recording's own clock, from its first window to the end of its last."""
 
     start_s: int
     end_s: int
     dated: bool
 
     def moment(self, time_s: float) -> str:
-        """A time within the recording, with its day only if the recording spans several."""
+        """Format a time within the recording, with its day only if the recording spans several."""
         if not self.dated:
             return f"{time_s:.0f} s"
         return _utc(time_s, with_day=self.start_s // 86400 != self.end_s // 86400)
@@ -45,7 +45,7 @@ def format_count(count: int, noun: str) -> str:
 
 
 def format_number(value: float, digits: int = 3) -> str:
-    """That many significant digits, never with an exponent."""
+    """Format a value to that many significant digits, never with an exponent."""
     return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
@@ -64,12 +64,15 @@ def format_amount(value: float, unit: str) -> str:
 
 
 def is_dated(time_s: float) -> bool:
-    """For live records, which do not say. A clock that starts at 0 never gets as far as 1973."""
+    """Guess whether a time is Unix time, which live records do not say.
+
+    A clock that starts at 0 never gets as far as 1973.
+    """
     return 10**8 < time_s < 10**10
 
 
 def format_moment(time_s: float) -> str:
-    """A live record's time, with its day unless that is today."""
+    """Format a live record's time, with its day unless that is today."""
     if not is_dated(time_s):
         return f"{time_s:.0f} s"
     return _utc(time_s, with_day=time_s // 86400 != time.time() // 86400)

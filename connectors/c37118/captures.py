@@ -1,4 +1,4 @@
-"""C37.118 in a file: a pcap or pcapng capture, or the frames alone, one after another."""
+"""This module reads C37.118 from a file: a pcap or pcapng capture, or bare consecutive frames."""
 
 import zlib
 from array import array
@@ -27,7 +27,10 @@ _PCAPNG = b"\n\r\r\n"
 
 
 def is_capture(head: bytes) -> bool:
-    """Judge a file by its first bytes. Given some thousands, a raw stream may start mid-frame."""
+    """Judge a file by its first bytes.
+
+    Given some thousands of them, this also recognises a raw stream that starts in mid-frame.
+    """
     if head[:4] in _PCAP or (head[:4] == _PCAPNG and head[8:12] in (b"\x1a+<M", b"M<+\x1a")):
         return True
     opens = len(head) >= 4 and head[0] == 0xAA and head[1] >> 4 <= 5 and head[1] & 0xF in (1, 2)
@@ -38,7 +41,7 @@ def is_capture(head: bytes) -> bool:
 
 
 def read_capture(path: Path, open_binary: Callable[[], BinaryIO]) -> tuple[list[Frames], list[str]]:
-    """Each PMU's runs of consecutive frames, in order and without repeats, and notes.
+    """Return each PMU's runs of consecutive frames, in order and without repeats, and notes.
 
     A run ends at a gap, or where `clock_ok` or the configuration changes, and may be of any length.
     """

@@ -1,4 +1,4 @@
-"""Which of a PMU's values become channels, and in our units.
+"""This module chooses which of a PMU's values become channels, and converts them to our units.
 
 CFG-2 says only whether a phasor is a voltage or a current, so phases and lines come from its name.
 """
@@ -47,7 +47,10 @@ class _Kept(NamedTuple):
 
 
 class ChannelMap:
-    """Frequency, then each voltage and current as magnitude and angle, then the analogs."""
+    """The map turns a station's values into channels.
+
+    Frequency comes first, then each voltage and current as magnitude and angle, then the analogs.
+    """
 
     def __init__(self, station: Station) -> None:
         kept = _choose(station)
@@ -71,7 +74,7 @@ class ChannelMap:
         self.channels = tuple(channels)
 
     def select(self, x: list[float]) -> list[float]:
-        """The channels' values, from those of a `BlockCodec`."""
+        """Return the channels' values, given the values that a `BlockCodec` decoded."""
         values = [x[self._frequency_at]]
         for i, other_phases, scale, lead_deg in self._phasors:
             if other_phases:
@@ -107,7 +110,10 @@ def _phasor_channels(kept: _Kept) -> list[Channel]:
 
 
 def _analog_channel(unique: str, name: str, is_float: bool) -> Channel:
-    """The protocol gives an analog no unit, and leaves an integer's scale to the user."""
+    """Make the channel of an analog, with a unit only if it is a float whose name ends in one.
+
+    The protocol gives an analog no unit, and leaves an integer's scale to the user.
+    """
     if is_float and (found := _ANALOG_UNIT.search(name)):
         quantity, unit = _ANALOGS[found[1].lower()]
         return Channel(unique, quantity, unit, name[: found.start()].strip(_SEPARATORS))
@@ -138,7 +144,7 @@ def _choose(station: Station) -> list[_Kept]:
 
 
 def _reduce(line: str, current: bool, marks: dict[str, int]) -> list[_Kept]:
-    """One phasor for a bus or line, wherever its names show that they belong together."""
+    """Keep one phasor for a bus or line, wherever the names show that several belong together."""
     phases = marks.keys() >= set("abc")
     digits = marks.keys() & set("012")
     # Without phases or a 0 beside them, 1 and 2 may number lines.
@@ -159,7 +165,10 @@ def _reduce(line: str, current: bool, marks: dict[str, int]) -> list[_Kept]:
 
 
 def _read_name(name: str, current: bool) -> tuple[str, str]:
-    """The rest of the name, and its mark: a phase, a digit, n, + - z for sequences, or none."""
+    """Split a phasor's name into its line and its mark.
+
+    The mark is a phase, a digit, n for the neutral, one of + - z for a sequence, or empty.
+    """
     for pattern in _PATTERNS[current]:
         if found := pattern.search(name):
             parts = name[: found.start()], name[found.end() :]

@@ -1,4 +1,4 @@
-"""Keeping a device streaming: over TCP, commanded UDP or spontaneous UDP."""
+"""A client keeps a device streaming, over TCP, commanded UDP or spontaneous UDP."""
 
 import asyncio
 import errno
@@ -27,7 +27,10 @@ _MOST_MESSAGES, _MESSAGE_SPAN_S = 20, 60
 
 
 class Client:
-    """`run` never ends and raises nothing for what a device does. Samples go to `deliver`."""
+    """A client reads one device, and passes its samples to `deliver`.
+
+    `run` never ends, and raises nothing for what a device does.
+    """
 
     def __init__(
         self,
@@ -217,7 +220,10 @@ class Client:
         return names
 
     def _tell(self, text: str) -> None:
-        """Each message once a minute, and only so many, so that no device can flood the log."""
+        """Report a message, at most once a minute.
+
+        Only so many are reported in that minute, so that no device can flood the log.
+        """
         if time.monotonic() - self._told_since > _MESSAGE_SPAN_S:
             self._told, self._told_since = set(), time.monotonic()
         if text not in self._told and len(self._told) < _MOST_MESSAGES:
@@ -227,7 +233,7 @@ class Client:
 
 @contextmanager
 def _new_socket(family: int, kind: int) -> Iterator[socket.socket]:
-    """It is closed only if setting it up fails."""
+    """Yield a non-blocking socket, which is closed only if setting it up fails."""
     link = socket.socket(family, kind)
     try:
         link.setblocking(False)

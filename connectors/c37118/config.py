@@ -1,4 +1,4 @@
-"""The CFG-2 frame, which says how to read a stream's data frames."""
+"""This module decodes and encodes CFG-2, the frame that says how to read a stream's data."""
 
 import struct
 
@@ -19,7 +19,7 @@ class Phasor(Struct, frozen=True):
 
 
 class Station(Struct, frozen=True):
-    """One PMU of a stream."""
+    """A station is one PMU of a stream."""
 
     name: str
     idcode: int
@@ -46,7 +46,7 @@ class Config(Struct, frozen=True):
 
 
 def decode_config(frame: bytes) -> Config:
-    """Raises `InputError` if the frame contradicts itself."""
+    """Decode a CFG-2 frame, or raise `InputError` if it contradicts itself."""
     body = frame[HEAD.size : -2]
     try:
         time_base, count = struct.unpack_from(">IH", body)
@@ -90,7 +90,10 @@ def _decode_station(body: bytes, at: int) -> tuple[Station, int]:
 
 
 def _text(raw: bytes) -> str:
-    """The standard says ASCII and spaces, but devices also send zeros and their own alphabets."""
+    """Decode a name.
+
+    The standard asks for ASCII and spaces, but devices also send zeros and their own alphabets.
+    """
     raw = raw.lstrip(b"\0").partition(b"\0")[0]
     try:
         text = raw.decode()

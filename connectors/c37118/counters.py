@@ -1,11 +1,14 @@
-"""What the gateway counts. All but `connected` and `buffered_records` only ever rise."""
+"""The gateway keeps these counts. All but `connected` and `buffered_records` only ever rise."""
 
 from dataclasses import dataclass, field
 
 
 @dataclass(slots=True)
 class DeviceCounters:
-    """One address. A frame here is a frame on the wire, which may hold many PMUs."""
+    """These counts are for one address.
+
+    A frame here is one on the wire, which may hold many PMUs.
+    """
 
     connected: bool = False  # data is arriving
     reconnects: int = 0
@@ -22,7 +25,7 @@ class DeviceCounters:
 
 @dataclass(slots=True)
 class Counters:
-    """The whole gateway. A frame here is one PMU's."""
+    """These counts are for the whole gateway. A frame here is one PMU's."""
 
     devices: dict[str, DeviceCounters] = field(default_factory=dict)
     records_out: int = 0  # put in the buffer for the broker

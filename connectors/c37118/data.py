@@ -1,4 +1,4 @@
-"""One PMU's block of a data frame, in every number format."""
+"""This module decodes and encodes one PMU's block of a data frame, in every number format."""
 
 import struct
 from collections.abc import Sequence
@@ -18,9 +18,10 @@ _MISSING = -0x8000
 
 
 class BlockCodec:
-    """A block's values are a flat list, with NaN for what is missing:
+    """The codec converts between a PMU's block and a flat list, with NaN for what is missing.
 
-    magnitude (V or A) and angle (rad) of each phasor, FREQ (Hz), DFREQ (Hz/s), analogs, digitals.
+    The list holds the magnitude (V or A) and angle (rad) of each phasor, then FREQ (Hz), DFREQ
+    (Hz/s), the analogs and the digitals.
     """
 
     def __init__(self, station: Station) -> None:
@@ -62,13 +63,16 @@ class BlockCodec:
         return x
 
     def _from_deviation(self, value_hz: float) -> float:
-        """Some devices send a float deviation. From the others, 0 Hz means no signal."""
+        """Return the frequency for a float FREQ that is far below nominal.
+
+        Some devices send the deviation from nominal there. From the others, 0 Hz means no signal.
+        """
         if self._sends_deviation is None and 0 < abs(value_hz) < self.station.nominal_hz / 2:
             self._sends_deviation = True
         return self.station.nominal_hz + value_hz if self._sends_deviation else nan
 
     def encode(self, values: Sequence[float], stat: int = 0) -> bytes:
-        """An integer that does not fit is sent as missing."""
+        """Encode a block. An integer that does not fit is sent as missing."""
         station, at, x = self.station, self._frequency_at, list(values)
         for i, scale in self._scales:
             if not station.polar:
@@ -94,7 +98,7 @@ def _count(value: float) -> int:
 
 
 def data_frame(config: Config, index: int, blocks: bytes, time_quality: int = 0) -> bytes:
-    """The frame at `index` / rate seconds, at a rate of one a second or more."""
+    """Build the data frame at `index` / rate seconds. The rate must be one a second or more."""
     soc, part = divmod(index, config.data_rate)
     fraction = round(part * config.time_base / config.data_rate)
     return seal(FrameType.DATA, config.idcode, soc, time_quality << 24 | fraction, blocks)

@@ -1,4 +1,4 @@
-"""From a device's frames to samples, following its configurations. Memory is bounded."""
+"""A device's frames are decoded to samples, following its configurations, in bounded memory."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -30,7 +30,10 @@ class _State:
 
 
 class Decoder:
-    """`name(config, origin)` names a stream's PMUs. `tell` gets sentences for the user."""
+    """The decoder turns frames into samples, and holds back those that lack a configuration.
+
+    `name(config, origin)` names a stream's PMUs, and `tell` receives sentences for the user.
+    """
 
     def __init__(
         self,
@@ -51,7 +54,10 @@ class Decoder:
         return [state.stream for state in self._states.values()]
 
     def take(self, frames: Iterable[bytes], origin: str = "") -> list[Frames]:
-        """Frames with good checksums. Only data and CFG-2 count: CFG-1 lists mere capability."""
+        """Decode frames that have good checksums.
+
+        Only data and CFG-2 frames count, since CFG-1 merely lists what a device is capable of.
+        """
         out: list[Frames] = []
         for frame in frames:
             kind, key = frame[1] >> 4, (origin, frame[4] << 8 | frame[5])
@@ -67,7 +73,10 @@ class Decoder:
         return out
 
     def finish(self) -> list[Frames]:
-        """No configuration will come, so take an announced change to have changed nothing."""
+        """Release the held frames, once no more configurations will come.
+
+        A change that was announced is taken to have changed nothing.
+        """
         out: list[Frames] = []
         for key in list(self._held):
             if (state := self._states.get(key)) and state.stale:
@@ -77,7 +86,10 @@ class Decoder:
         return out
 
     def forget(self) -> None:
-        """The connection is lost, and the device may come back configured otherwise."""
+        """Drop all configurations and held frames, when the connection is lost.
+
+        The device may come back configured otherwise.
+        """
         self._counters.dropped_frames += sum(map(len, self._held.values()))
         self._states, self._held, self._held_bytes, self._config_bytes = {}, {}, 0, 0
         self.wants_config = True
@@ -101,7 +113,10 @@ class Decoder:
         return self._decode(key, frame, out)
 
     def _has_changed(self, state: _State, stats: tuple[int, ...]) -> bool:
-        """A new configuration applies from the first frame in which a PMU's warning is gone."""
+        """Note which PMUs announce a change, and return whether one has stopped doing so.
+
+        A new configuration applies from the first frame in which a PMU's warning is gone.
+        """
         before, mask = state.changing, CONFIG_CHANGING | DATA_ERROR
         state.changing = frozenset(i for i, s in enumerate(stats) if s & mask == CONFIG_CHANGING)
         return not before <= state.changing

@@ -1,4 +1,4 @@
-"""From readings to sample records on Kafka, without ever making a device wait."""
+"""Readings are sent to Kafka as sample records, without ever making a device wait."""
 
 import math
 import time
@@ -23,7 +23,7 @@ _MOST_VALUE_BYTES = MAX_RECORD_BYTES // 2  # the rest is for the channels' names
 
 @dataclass(slots=True)
 class _Batch:
-    """A PMU's consecutive frames that share a STAT and a time quality."""
+    """A batch holds a PMU's consecutive frames that share a STAT and a time quality."""
 
     source: PmuConfiguration
     size: int
@@ -33,7 +33,10 @@ class _Batch:
 
 
 class Forwarder:
-    """Call `pump` often. With the buffer full, new records are dropped and counted."""
+    """The forwarder batches readings and sends them, and needs `pump` to be called often.
+
+    While its buffer is full, new records are dropped and counted.
+    """
 
     def __init__(self, settings: Settings, counters: Counters, say: Callable[[str], None]) -> None:
         self._topic, self._kafka = settings.topics.samples, settings.kafka

@@ -1,4 +1,4 @@
-"""The gateway's counters as Prometheus metrics."""
+"""The gateway's counters are exposed as Prometheus metrics."""
 
 from collections.abc import Iterator
 from dataclasses import fields
@@ -33,7 +33,10 @@ class GatewayMetrics(Collector):
                 yield family
 
     def fault(self) -> str:
-        """One device that is down is the business of an alert rule, not of a health check."""
+        """Return why the gateway is unhealthy, or an empty string.
+
+        One device that is down is the business of an alert rule, not of a health check.
+        """
         before, self._overflowed = self._overflowed, self._counters.overflowed_frames
         if self._overflowed > before:
             return "frames are being dropped, since Kafka is not taking them"

@@ -1,4 +1,4 @@
-"""A name for each PMU that no other has, and that it keeps."""
+"""Each PMU is given a name that no other has, and keeps it."""
 
 import json
 from collections import Counter
@@ -31,7 +31,10 @@ class Names:
     def of(
         self, config: Config, device: str, origin: str, prefix: str, tell: Callable[[str], None]
     ) -> list[str]:
-        """A name for each station. `origin` tells apart those who send to one `device` address."""
+        """Return a name for each station.
+
+        `origin` tells apart the senders to one `device` address.
+        """
         stations = [(s.name or f"PMU {s.idcode}", s.idcode) for s in config.stations]
         namesakes = Counter(name for name, _ in stations)
         seen: Counter[tuple[str, int]] = Counter()

@@ -1,4 +1,4 @@
-"""The TCP and UDP payloads of a pcap or pcapng capture."""
+"""This module extracts the TCP and UDP payloads of a pcap or pcapng capture."""
 
 import heapq
 import struct
@@ -32,7 +32,7 @@ class Payload(NamedTuple):
 
 
 class _Sequence:
-    """One direction of a TCP connection, put back in order."""
+    """A sequence puts the segments of one direction of a TCP connection back in order."""
 
     def __init__(self, number: int) -> None:
         self.start = self.next = number  # `next` does not wrap
@@ -56,7 +56,10 @@ class _Sequence:
 
 
 class Packets:
-    """Iterate for the payloads, in order within each flow. `faults` counts what was wrong."""
+    """This iterable yields a capture's payloads, in order within each conversation.
+
+    `faults` counts what was wrong.
+    """
 
     def __init__(self, file: BinaryIO, ng: bool) -> None:
         self._records = _pcapng_records(file) if ng else _pcap_records(file)
@@ -66,7 +69,7 @@ class Packets:
         self._pieces: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
 
     def sender(self, flow: Conversation) -> str:
-        """An address that stays the same when the connection is made again."""
+        """Return an address for the sender that stays the same across reconnections."""
         port = min(flow.source_port, flow.target_port)
         if (flow.source, flow.source_port) in self._servers:
             port = flow.source_port
@@ -102,7 +105,10 @@ class Packets:
         return layer if isinstance(layer, dpkt.ip.IP | dpkt.ip6.IP6) else None
 
     def _join(self, ip: dpkt.ip.IP) -> dpkt.ip.IP | None:
-        """A concentrator's datagrams are often longer than a packet."""
+        """Collect an IP fragment, and return the datagram once it is whole.
+
+        A concentrator's datagrams are often longer than a packet.
+        """
         key = ip.src, ip.dst, ip.id
         pieces = self._pieces.setdefault(key, {})
         pieces[8 * ip.offset] = bytes(ip.data), bool(ip.mf)
@@ -168,7 +174,10 @@ def _pcap_records(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
 
 
 def _pcapng_records(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
-    """dpkt's own reader gives every packet the first interface's link type, and trusts lengths."""
+    """Yield the link type and the bytes of each packet.
+
+    dpkt's own reader gives every packet the first interface's link type, and trusts lengths.
+    """
     order = "<"
     links: list[int] = []
     while head := file.read(12):

@@ -1,4 +1,4 @@
-"""A recording as the frames that C37.118 devices would have sent."""
+"""A recording is turned into the frames that C37.118 devices would have sent."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ _ANALOG_UNITS = ("MW", "Mvar", "Hz")  # those that a name can carry
 
 
 class Playback:
-    """One device, in polar floats. Its blocks share a whole rate."""
+    """A playback makes one device's frames, in polar floats, from blocks of one whole rate."""
 
     def __init__(self, blocks: Sequence[Block], idcode: int, nominal_hz: int, base_mva: float):
         self._pmus = []
@@ -47,7 +47,10 @@ class Playback:
 def as_devices(
     blocks: Sequence[Block], count: int = 1, nominal_hz: float = 60, base_mva: float = 100
 ) -> list[Playback]:
-    """`count` devices for each rate, with IDCODEs from 1. `nominal_hz` is for deviations."""
+    """Divide the blocks among `count` devices for each rate, with IDCODEs from 1.
+
+    `nominal_hz` is used where the recording has only deviations of frequency.
+    """
     if not 1 <= count <= len(blocks):
         raise InputError(f"--devices {count}: expected 1 to {len(blocks)}, the number of PMUs")
     if odd := [block for block in blocks if block.rate_hz % 1]:
@@ -71,7 +74,7 @@ def as_devices(
 def _lay_out(
     block: Block, nominal_hz: int, base_mva: float
 ) -> tuple[tuple[Phasor, ...], tuple[str, ...], np.ndarray]:
-    """Phasors, analogs, and float32 [frame, value] in the order of a `BlockCodec`."""
+    """Return the phasors, the analogs, and float32 [frame, value] in a `BlockCodec`'s order."""
     x, rest = block.values, dict(enumerate(block.channels))
     row = {(str(c.quantity), c.line): i for i, c in reversed(rest.items())}
     scales = {
@@ -117,7 +120,7 @@ def _wrapped(angle_deg: np.ndarray) -> np.ndarray:
 
 
 def _fitted(text: str, ending: str, used: set[str]) -> str:
-    """A name of 16 bytes at most that is not yet used."""
+    """Return a name of at most 16 bytes that is not yet in `used`, and add it there."""
     number = 1
     while True:
         tail = f"~{number}" * (number > 1) + f" {ending}" * bool(ending)

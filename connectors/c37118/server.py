@@ -1,4 +1,4 @@
-"""Simulated devices on the network. Like real ones, they keep nothing for an absent client."""
+"""Simulated devices serve the network. Like real ones, they keep nothing for an absent client."""
 
 import asyncio
 import math
@@ -24,7 +24,10 @@ _HEADER = b"Simulated by modewatch. This is no real device."
 
 @dataclass(frozen=True)
 class Service:
-    """With "udp-listen", the host and port are where the devices send to."""
+    """A service says where and how devices play.
+
+    With "udp-listen", the host and port are where the devices send to.
+    """
 
     transport: str
     host: str
@@ -102,7 +105,7 @@ async def serve(
     announce: Callable[[list[Address]], None],
     stopped: Callable[[], bool] = lambda: False,
 ) -> bool:
-    """Play once, from when every device has been started. Returns whether it reached the end."""
+    """Play once, from when every device has been started, and tell whether the end was reached."""
     devices = [_Device(playback) for playback in playbacks]
     start_s = min(p.frames.start / p.config.rate_hz for p in playbacks)
     end_s = max(p.frames.stop / p.config.rate_hz for p in playbacks)

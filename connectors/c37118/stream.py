@@ -1,4 +1,4 @@
-"""The data frames of one stream under one configuration, as samples."""
+"""The data frames of one stream, under one configuration, are decoded to samples."""
 
 import math
 import struct
@@ -25,7 +25,10 @@ _read_stamp = struct.Struct(">6xII").unpack_from
 
 
 class Stream:
-    """Raises `InputError` for a configuration whose PMUs a sample record cannot hold."""
+    """A stream decodes data frames under one configuration.
+
+    It raises `InputError` for a configuration whose PMUs a sample record cannot hold.
+    """
 
     def __init__(
         self,
@@ -79,7 +82,10 @@ class Stream:
             out.append(Frames(source, index, 1, values, clock_ok, stat, quality))
 
     def _is_added_second(self, soc: int, quality: int) -> bool:
-        """An added second repeats a SOC: first as pending, then as occurred."""
+        """Return whether a frame lies in an added leap second.
+
+        Such a second repeats a SOC, which is flagged first as pending and then as occurred.
+        """
         if quality & _LEAP_OCCURRED:
             return soc == self._leap_soc and not quality & _LEAP_DELETED
         if quality & _LEAP_PENDING:

@@ -1,4 +1,4 @@
-"""The envelope of every frame, and finding frames in a stream of bytes."""
+"""This module builds the envelope of every frame, and finds frames in a stream of bytes."""
 
 import re
 import struct
@@ -40,7 +40,7 @@ class Command(IntEnum):
 def seal(
     kind: FrameType, idcode: int, soc: int, fracsec: int, body: bytes, version: int = 1
 ) -> bytes:
-    """A whole frame. `fracsec` includes the byte of time quality."""
+    """Wrap a body in its header and checksum. `fracsec` includes the byte of time quality."""
     size = ENVELOPE_BYTES + len(body)
     start = HEAD.pack(0xAA, kind << 4 | version, size, idcode, soc, fracsec) + body
     return start + crc_hqx(start, 0xFFFF).to_bytes(2)
@@ -57,7 +57,10 @@ def starts_with_frame(data: bytes) -> bool:
 
 
 class Splitter:
-    """Cuts frames with good checksums out of any bytes, in linear time. Holds under 64 KiB."""
+    """The splitter cuts frames with good checksums out of any bytes.
+
+    It takes linear time, and holds under 64 KiB.
+    """
 
     def __init__(self, counters: DeviceCounters) -> None:
         self._counters = counters
@@ -100,13 +103,16 @@ class Splitter:
         return frames
 
     def feed_datagram(self, data: bytes) -> list[bytes]:
-        """A frame may span datagrams, but one that starts afresh shows that the rest was lost."""
+        """Return the frames that a datagram completes.
+
+        A frame may span datagrams, but a datagram that starts afresh shows that the rest was lost.
+        """
         if self.rest and starts_with_frame(data):
             self.discard()
         return self.feed(data)
 
     def finish(self) -> list[bytes]:
-        """At an end or a gap: the frames that lay behind a start that will never be completed."""
+        """Return the frames that lay behind an unfinished start, when the bytes end or skip."""
         frames = []
         while self.rest:
             data, self.rest = self.rest, b""
@@ -119,7 +125,10 @@ class Splitter:
         self.rest = b""
 
     def _next_usual(self, data: bytes, start: int) -> int:
-        """A false FRAMESIZE must not stall a slow stream while 64 KiB of good frames pile up."""
+        """Return where a whole data frame like the last one begins, or else `start`.
+
+        A false FRAMESIZE must not stall a slow stream while 64 KiB of good frames pile up.
+        """
         if not self._usual or data.startswith(self._usual, start):
             return start
         at = data.find(self._usual, start + 1)

@@ -1,4 +1,4 @@
-"""What one column's header says by itself."""
+"""This module parses what one column's header says by itself."""
 
 import re
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ _SEPARATORS = " _.:/-,|\\"
 
 @dataclass
 class ParsedHeader:
-    """A header taken apart. `kind` is a quantity, "voltage", "current", or why it is of no use."""
+    """A parsed header holds the parts of a column's name.
+
+    `kind` is a quantity, "voltage", "current", or the reason that the column is of no use.
+    """
 
     name: str = ""
     line: str = ""
@@ -97,7 +100,10 @@ def _without_unit(cell: str, reading: ParsedHeader) -> str:
 
 
 def _branch(cell: str) -> tuple[str, str] | None:
-    """A power-flow label: number|name for a bus, and from|name|to|name|circuit for a branch."""
+    """Return the bus and the line that a power-flow label names, or None for any other text.
+
+    The label is number|name for a bus, and from|name|to|name|circuit for a branch.
+    """
     fields = [field.strip() for field in cell.split("|")]
     if len(fields) not in (2, 4, 5) or not all(number.isdigit() for number in fields[:4:2]):
         return None
@@ -144,7 +150,10 @@ def _absorb(reading: ParsedHeader, term: Term, cell: str) -> bool:
 
 
 def _assign_names(reading: ParsedHeader, rests: list[tuple[str, str]]) -> None:
-    """Text before the term names the PMU; text after it names the line, or failing that the PMU."""
+    """Name the PMU and the line from the text around the term.
+
+    Text before the term names the PMU. Text after it names the line, or failing that the PMU.
+    """
     texts: list[str] = []
     for before, after in rests:
         if after.isdigit() and not reading.index:
@@ -160,7 +169,7 @@ def _assign_names(reading: ParsedHeader, rests: list[tuple[str, str]]) -> None:
 
 
 def _apply_unit(reading: ParsedHeader) -> None:
-    """The unit completes the name, and overrules it between P and Q, or magnitude and angle."""
+    """Let the unit complete the name, and overrule it between P and Q, or magnitude and angle."""
     implied = UNITS[reading.unit].kind if reading.unit in UNITS else ""
     if implied == "angle":
         reading.part = "angle" if reading.kind in ("voltage", "current", "") else ""

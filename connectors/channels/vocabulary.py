@@ -1,4 +1,4 @@
-"""The words and units that exports use in their headers."""
+"""This module lists the words and units that exports use in their headers."""
 
 import math
 import re
@@ -87,7 +87,7 @@ def _phasor(word: str) -> str:
 
 
 def _symbol(letter: str) -> str:
-    """V, VM, VPHA, V1_MAG, VA.ANG, and relays' V1LPM or IAWPM."""
+    """Build the pattern for symbols: V, VM, VPHA, V1_MAG, VA.ANG, and relays' V1LPM or IAWPM."""
     return (
         rf"{_LEAD}{letter}(?:_?(?P<phase>{_SEQUENCE}|{_LETTER}|\+|ph?|ps)|(?P<index>\d{{1,4}}))?"
         rf"(?:[lstuvwxyz]?_?pm(?={_S}(?:mag|ang|[ma]$|$)))?{_TERSE_PART}?{_TRAIL}"
@@ -136,7 +136,7 @@ _PATTERNS = [
 
 
 class Term(NamedTuple):
-    """The stretch of a name that says what is measured."""
+    """A term is the stretch of a name that says what is measured."""
 
     kind: str  # empty for a bare "magnitude" or "angle"
     part: str  # "magnitude", "angle" or empty
@@ -153,7 +153,7 @@ def canonical_unit(text: str) -> str | None:
 
 
 def find_term(text: str) -> Term | None:
-    """The term that a name is about: the last one, and a word rather than a lone letter."""
+    """Find the term that a name is about: the last one, and a word rather than a lone letter."""
     terms = [
         _term(kind, word, match)
         for kind, word, pattern in _PATTERNS

@@ -1,4 +1,4 @@
-"""Sort frames that arrive in any order into one block for each PMU and window.
+"""The assembler sorts frames that arrive in any order into one block for each PMU and window.
 
 A window closes when the fleet's clock is a grace period past its end. Until then order and repeats
 change nothing; afterwards its frames are late, and are counted. All state is in an `Assembly`,
@@ -35,7 +35,7 @@ _NOTHING = np.empty((0, 1))
 
 
 class OpenFrames(Struct, array_like=True):
-    """A PMU's frames of one open window."""
+    """This holds one PMU's frames of one open window."""
 
     source: PmuConfiguration
     frames: dict[int, bytes] = {}
@@ -53,7 +53,7 @@ class Assembly(Struct, array_like=True):
 
 
 class ClosedWindow(Struct, frozen=True):
-    """A window: a block for each known PMU, with no channels if it was silent."""
+    """A closed window has a block for each known PMU, with no channels if that PMU was silent."""
 
     feed: Feed
     statuses: list[PmuStatus]
@@ -70,7 +70,10 @@ class Assembler:
             state.pmus.setdefault(pmu, PmuLog())
 
     def add(self, record: Frames) -> None:
-        """Raises InputError for a PMU beyond the limit."""
+        """Place a record's frames in their windows.
+
+        Raise `InputError` for a PMU beyond the limit.
+        """
         state, source, first = self.state, record.source, record.first_frame
         log = state.pmus.get(source.pmu) or self._admit(source.pmu)
         if not record.clock_ok:
@@ -96,7 +99,7 @@ class Assembler:
                 self._place(log, source, first + k, record.data[k * size : (k + 1) * size])
 
     def close(self, everything: bool = False) -> Iterator[ClosedWindow]:
-        """The windows that are due, or with `everything`, all up to the fleet's newest frame."""
+        """Yield the due windows or, with `everything`, all up to the fleet's newest frame."""
         state = self.state
         state.clock.advance(self._live, hurried=everything)
         if (now_s := state.clock.time_s) is None:
@@ -179,7 +182,10 @@ class Assembler:
             part.clashes += 1
 
     def _set_aside(self, first: int, last_s: float, now_s: float) -> None:
-        """The fleet has kept time, so frames outside its open windows have wrong stamps."""
+        """Drop the frames outside the fleet's open windows, and note a clock fault for their PMUs.
+
+        The fleet has kept time, so their stamps are wrong.
+        """
         for window in [w for w in self.state.open if not first <= w <= last_s]:
             for pmu in self.state.open.pop(window).keys() & self.state.pmus.keys():
                 self.state.pmus[pmu].fault = _offset(window - now_s)

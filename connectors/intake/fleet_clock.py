@@ -1,4 +1,4 @@
-"""The fleet's time: the median of what its PMUs say, so that one wrong clock moves nothing.
+"""The fleet's time is the median of what its PMUs say, so that one wrong clock moves nothing.
 
 The wall clock plays no part, since a recording may start at 0 and be played at any speed. To tell
 who has fallen silent, each PMU has an odometer of the seconds of data that it has sent.
@@ -17,7 +17,7 @@ _PATIENCE_S = 15.0
 
 
 class PmuClock(Struct, array_like=True, gc=False):
-    """What one PMU says the time is."""
+    """This holds what one PMU says the time is."""
 
     start_s: float  # of its newest record
     time_s: float  # of its newest frame

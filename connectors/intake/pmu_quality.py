@@ -1,4 +1,4 @@
-"""Judge each PMU's data in a closed window, and say when that changes."""
+"""The intake judges each PMU's data in a closed window, and says when that judgement changes."""
 
 import numpy as np
 from msgspec import Struct
@@ -8,7 +8,7 @@ from modewatch.schemas.samples import GAPPY_BELOW, Block
 
 
 class PmuLog(Struct, array_like=True, gc=False):
-    """What is remembered of one PMU."""
+    """The log holds what is remembered of one PMU."""
 
     late_frames: int = 0
     repeated_frames: int = 0
@@ -19,7 +19,7 @@ class PmuLog(Struct, array_like=True, gc=False):
     told: PmuState | None = None
 
     def judge(self, blocks: list[Block], frozen_s: float) -> PmuState:
-        """Take its blocks of the next window."""
+        """Return the PMU's state, given its blocks of the next window."""
         values = blocks[-1].values if blocks else np.empty((0, 1))
         present = int((values == values).any(axis=0).sum())
         self.silent_s = 0 if present or self.fault else self.silent_s + 1

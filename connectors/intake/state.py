@@ -6,7 +6,10 @@ from modewatch.connectors.intake.assembler import Assembly
 
 
 class IntakeState(Struct, array_like=True):
-    """Whole whenever `poll` has yielded or returned. Packed, it is where a restart resumes."""
+    """This state is consistent whenever `poll` has yielded or returned.
+
+    A restart resumes from its packed form.
+    """
 
     offsets: dict[int, int]
     assembly: Assembly = field(default_factory=Assembly)

@@ -1,1 +1,1 @@
-"""Kafka: connections, topics, and records to and from bytes."""
+"""This package handles Kafka's connections and topics, and converts records to and from bytes."""

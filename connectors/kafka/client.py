@@ -1,4 +1,4 @@
-"""Connecting to Kafka: the configuration of every client, a first check, and missing topics."""
+"""This module configures every Kafka client, checks the connection, and creates missing topics."""
 
 import re
 import socket
@@ -23,7 +23,10 @@ _Client = TypeVar("_Client", Producer, Consumer)
 
 
 def client_config(settings: KafkaSettings) -> dict[str, Any]:
-    """What producers and consumers have in common. It holds secrets: never log or store it."""
+    """Return what producers and consumers have in common.
+
+    It holds secrets: never log or store it.
+    """
     config: dict[str, Any] = {
         "bootstrap.servers": settings.bootstrap,
         "client.id": "modewatch",
@@ -53,7 +56,10 @@ def new_producer(settings: KafkaSettings, config: Mapping[str, Any]) -> Producer
 
 
 def new_consumer(settings: KafkaSettings, out_of_range: str = "earliest") -> Consumer:
-    """One that is assigned its partitions and commits nothing: we keep the offsets ourselves."""
+    """Make a consumer that is assigned its partitions and commits nothing.
+
+    We keep the offsets ourselves.
+    """
     own = {
         "group.id": settings.properties.get("group.id", "modewatch"),
         "enable.auto.commit": False,
@@ -101,7 +107,10 @@ def ensure_topics(
     partitions: int = 1,
     config: Mapping[str, str] | None = None,
 ) -> None:
-    """Create those that are missing, and wait until they can be used. Others stay as they are."""
+    """Create the topics that are missing, and wait until they can be used.
+
+    Leave the others alone.
+    """
     producer, cluster = _connect(settings)
     missing = [name for name in dict.fromkeys(names) if name not in cluster.topics]
     refusals: dict[str, str] = {}
@@ -176,7 +185,7 @@ def _connect(settings: KafkaSettings) -> tuple[Producer, ClusterMetadata]:
 
 
 def _refusal(settings: KafkaSettings, error: KafkaError) -> str | None:
-    """A fault that waiting will not mend."""
+    """Describe a fault that waiting will not mend, or return None for any other."""
     cause = _cause(error)
     if error.code() == KafkaError._AUTHENTICATION:
         return f"refused the login of {settings.username!r}: {cause}"
@@ -191,5 +200,5 @@ def _refusal(settings: KafkaSettings, error: KafkaError) -> str | None:
 
 
 def _cause(error: KafkaError) -> str:
-    """librdkafka's message, without the broker's name before it and the timings after."""
+    """Return librdkafka's message, without the broker's name before it and the timings after."""
     return re.sub(r"^\S+/(bootstrap|-?\d+): | \(after \d+ms in state .*", "", error.str())

@@ -1,4 +1,4 @@
-"""Records to and from the bytes on a topic, in the framing that the settings choose."""
+"""Records are converted to and from a topic's bytes, in the framing that the settings choose."""
 
 import time
 
@@ -19,9 +19,10 @@ _REFUSAL_S = 10.0  # a stream of records with a bad id must not become a stream 
 
 
 class Codec:
-    """Writes single-object encoding or, with a registry, Confluent's framing. Reads both.
+    """The codec writes single-object encoding or, with a registry, Confluent's framing.
 
-    Unusable bytes raise `InputError`. A registry that cannot be asked raises `RegistryError`.
+    It reads both. Unusable bytes raise `InputError`, and a registry that cannot be asked raises
+    `RegistryError`.
     """
 
     def __init__(self, settings: KafkaSettings) -> None:
@@ -48,7 +49,10 @@ class Codec:
         return self._catalogue.read(written, data[start:])
 
     def header(self, topic: str, record_type: type) -> bytes:
-        """What goes before such a record. The registry is asked only the first time."""
+        """Return the bytes that go before such a record.
+
+        The registry is asked only the first time.
+        """
         present = self._catalogue.format_of(record_type)
         if (topic, record_type) not in self._headers:
             header = present.header

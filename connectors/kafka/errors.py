@@ -1,8 +1,8 @@
-"""Faults of a service. Unlike an `InputError`, these say nothing against the data."""
+"""These errors are faults of a service. Unlike `InputError`, they say nothing against the data."""
 
 
 class ServiceError(RuntimeError):
-    """Commands print the message and exit with 1."""
+    """A service has failed. Commands print the message and exit with 1."""
 
 
 class RegistryError(ServiceError):

@@ -1,4 +1,4 @@
-"""Reading a topic from its start, as an onlooker: no group is joined and no offset committed."""
+"""An onlooker reads a topic from its start: it joins no group and commits no offset."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ def follow(
     stopped: Callable[[], bool] = lambda: False,
     last: int | None = None,
 ) -> Iterator[list[Message]]:
-    """Batches of records, in order within each partition. A missing topic is waited for.
+    """Yield batches of records, in order within each partition. A missing topic is waited for.
 
     With `idle_s`, it ends once every partition has been read to its end and none has grown for
     that long. With `last`, it begins only so many records before each partition's end.

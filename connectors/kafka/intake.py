@@ -1,4 +1,4 @@
-"""From the samples topic to closed windows: the one way that live data enters modewatch."""
+"""The intake turns the samples topic into closed windows. All live data enters this way."""
 
 import logging
 import time
@@ -25,7 +25,7 @@ class Intake:
     def __init__(
         self, state: IntakeState, settings: Settings, pmus: frozenset[str] | None = None
     ) -> None:
-        """With `pmus`, takes only those. Otherwise takes all, and expects the graph's."""
+        """Take only `pmus`, if they are given. Otherwise take all PMUs, and expect the graph's."""
         self.state = state
         self._only = pmus
         self._silence_s = settings.live.silence_s
@@ -48,7 +48,7 @@ class Intake:
         return self._reader.backlog > 0
 
     def poll(self, timeout_s: float) -> Iterator[ClosedWindow | DeadLetter | Heartbeat]:
-        """What has become ready, waiting about that long for records."""
+        """Yield what has become ready, after waiting about `timeout_s` for records."""
         self._reader.fetch(timeout_s)
         for entries, complete in self._reader.slices():
             self._records += len(entries)
@@ -83,8 +83,11 @@ class Intake:
         return letters
 
     def _is_silent(self, now: float) -> bool:
-        """An outage of the broker is not silence, nor is a backlog. So the broker is asked twice,
-        half of `silence_s` apart, and all that it first held must have proved useless."""
+        """Return whether the PMUs have fallen silent.
+
+        An outage of the broker is not silence, nor is a backlog. So the broker is asked twice, half
+        of `silence_s` apart, and all that it first held must have proved useless.
+        """
         if now - self._asked_at < self._silence_s / 2:
             return False
         before, records = self._ends, self._records
@@ -98,8 +101,10 @@ class Intake:
         return True
 
     def _close_for_silence(self) -> Iterator[ClosedWindow]:
-        """Time is not invented: only open windows close, and later one empty one, which tells
-        every alarm that its data is gone."""
+        """Close the open windows or, on the second call, one empty window.
+
+        Time is not invented. The empty window tells every alarm that its data is gone.
+        """
         if not self.state.silences:
             yield from self._assembler.close(everything=True)
             self.state.ended = self.state.span is not None

@@ -1,4 +1,4 @@
-"""Merge the partitions of the samples topic in order of event time.
+"""The partitions of the samples topic are merged in order of event time.
 
 Kafka hands out each partition's backlog in large pieces. Taken as they come, one partition would
 close the windows on all the others. So records wait in a queue for each partition.
@@ -28,7 +28,7 @@ Entry = tuple[float, Frames | str, Message, float]
 
 
 class ListeningClock:
-    """Wall-clock time, but only as far as the broker has been listened to.
+    """This clock follows the wall clock, but only as far as the broker has been listened to.
 
     While windows are worked on, or the process stalls, a partition's records may arrive unseen.
     So it stands still between fetches, and no one fetch moves it far enough to end a hold.
@@ -46,7 +46,7 @@ class ListeningClock:
 
 @dataclass
 class Lane:
-    """One partition's records, between the broker and the assembler."""
+    """A lane holds one partition's records, between the broker and the assembler."""
 
     queue: deque[Entry] = field(default_factory=deque)
     heard_at: float = -math.inf  # when a usable record last came
@@ -55,7 +55,7 @@ class Lane:
 
 
 def next_slice(lanes: Collection[Lane], now: float, live: LiveSettings) -> list[Entry]:
-    """Take the oldest records from the queues. It is empty if none should go yet."""
+    """Take the oldest records from the queues, or none if none should go yet."""
     entries: list[Entry] = []
     waiting = [lane for lane in lanes if lane.queue]
     if not waiting:
@@ -80,7 +80,10 @@ def next_slice(lanes: Collection[Lane], now: float, live: LiveSettings) -> list[
 
 
 def _take(lane: Lane, first_s: float, last_s: float, tolerance_s: float, stamp: int) -> list[Entry]:
-    """A record from the far future goes by Kafka's stamp, or it would hold up the rest."""
+    """Take a lane's records up to `last_s`.
+
+    A record from the far future goes by Kafka's stamp, or it would hold up the rest.
+    """
     queue, taken = lane.queue, []
     while queue:
         time_s = queue[0][0]

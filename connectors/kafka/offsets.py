@@ -1,4 +1,4 @@
-"""Find places in a topic, and read what is between them."""
+"""This module finds places in a topic, and reads what is between them."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ _PROBE = 15
 
 
 def extents(consumer: Consumer, topic: str) -> dict[int, range]:
-    """The offsets that each partition holds."""
+    """Return the offsets that each partition holds."""
 
     def ask() -> dict[int, range]:
         numbers = consumer.list_topics(topic, timeout=_TIMEOUT_S).topics[topic].partitions
@@ -48,7 +48,7 @@ def read_range(consumer: Consumer, topic: str, partition: int, offsets: range) -
 
 
 def written_since(consumer: Consumer, topic: str, wall_time_s: float) -> dict[int, range]:
-    """The offsets of the records that the broker has stamped since then."""
+    """Return the offsets of the records that the broker has stamped since that time."""
     held = extents(consumer, topic)
     asked = [TopicPartition(topic, number, max(round(wall_time_s * 1000), 0)) for number in held]
     answers = _patiently(topic, lambda: consumer.offsets_for_times(asked, _TIMEOUT_S))
@@ -63,7 +63,7 @@ def samples_since(settings: Settings, wall_time_s: float) -> dict[int, int]:
 
 
 def samples_from(settings: Settings, time_s: float) -> dict[int, int]:
-    """For each partition, an offset that is safely before the first sample at that event time."""
+    """Return an offset in each partition, safely before the first sample at an event time."""
     topic, decode = settings.topics.samples, Codec(settings.kafka).decode_frames
     time_s -= settings.live.grace_s + 2 * settings.live.clock_tolerance_s
 
@@ -90,7 +90,10 @@ def samples_from(settings: Settings, time_s: float) -> dict[int, int]:
 
 
 def _patiently(topic: str, ask: Callable[[], Answer]) -> Answer:
-    """A topic that is new, or whose broker has just started, has no leader for a moment."""
+    """Ask until Kafka answers or the time runs out.
+
+    A topic that is new, or whose broker has just started, has no leader for a moment.
+    """
     deadline = time.monotonic() + _TIMEOUT_S
     while True:
         try:

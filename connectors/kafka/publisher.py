@@ -1,4 +1,4 @@
-"""Writing to Kafka so that nothing is lost unnoticed."""
+"""The publisher writes to Kafka so that nothing is lost unnoticed."""
 
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ _CUT_BYTES = 4096
 
 
 class Publisher:
-    """An idempotent producer: a key's records arrive in order and once, across a broker restart.
+    """This idempotent producer delivers a key's records in order and once, across broker restarts.
 
     Sending waits while the queue is full. Once a record has been refused, or has gone undelivered
     for `delivery_timeout_s`, `flush` and later sends raise `DeliveryError`.
@@ -83,7 +83,10 @@ class Publisher:
             self._raise_faults()
 
     def _send_large_letter(self, topic: str, key: str, letter: DeadLetter, value: bytes) -> None:
-        """A topic that will not take it whole gets its start: a bad record must not stop a job."""
+        """Send a large dead letter, or only its start if the topic will not take it whole.
+
+        A bad record must not stop a job.
+        """
 
         def delivered(error: KafkaError | None, message: Message) -> None:
             if error and error.code() == KafkaError.MSG_SIZE_TOO_LARGE:

@@ -1,4 +1,4 @@
-"""Read the samples topic: decode its records, keep our place, and know what is still to come."""
+"""The reader decodes the samples topic, keeps our place, and knows what is still to come."""
 
 import logging
 import math
@@ -59,8 +59,11 @@ def dead_letter(message: Message, reason: str) -> DeadLetter:
 
 
 class SampleReader:
-    """By partition, `offsets` is kept at the first record that has not been handed out, and
-    `stamps` at Kafka's timestamp of the one before, which tells a topic from its successor."""
+    """The reader hands out sample records in order of event time.
+
+    For each partition, it keeps `offsets` at the first record that has not been handed out, and
+    `stamps` at Kafka's timestamp of the one before, which tells a topic from its successor.
+    """
 
     def __init__(self, settings: Settings, offsets: dict[int, int], stamps: dict[int, int]) -> None:
         self._topic, self._live = settings.topics.samples, settings.live
@@ -81,13 +84,13 @@ class SampleReader:
 
     @property
     def backlog(self) -> int:
-        """Records that the broker was last known to hold and that have not been handed out."""
+        """Count the records not yet handed out, of those the broker was last known to hold."""
         return sum(
             len(p.queue) + max(self._end_of(p) - p.position, 0) for p in self._partitions.values()
         )
 
     def ends(self) -> dict[int, int] | None:
-        """Where the broker says, now, that each partition ends. None if it does not answer."""
+        """Ask the broker where each partition now ends. Return None if it does not answer."""
         ends = {}
         for number in self._partitions:
             try:
@@ -100,7 +103,7 @@ class SampleReader:
         return ends
 
     def has_reached(self, ends: dict[int, int]) -> bool:
-        """Whether every record before those offsets has been handed out."""
+        """Return whether every record before those offsets has been handed out."""
         return all(
             (self._offsets[number] if p.queue else p.position) >= ends.get(number, 0)
             for number, p in self._partitions.items()
@@ -134,7 +137,7 @@ class SampleReader:
             self._regulate(partition)
 
     def slices(self) -> Iterator[tuple[list[Entry], bool]]:
-        """Queued records, by slices of event time, and whether all partitions are that far."""
+        """Yield queued records by slices of event time, and whether all partitions are that far."""
         partitions, starved = self._partitions.values(), self._is_starved()
         while not starved and (entries := next_slice(partitions, self._clock.now, self._live)):
             for partition in partitions:
@@ -164,7 +167,10 @@ class SampleReader:
             messages.popleft()
 
     def _note(self, partition: _Partition, message: Message) -> None:
-        """An event, or the first record after a restart, which should be one that we have had."""
+        """Handle a consumer event, or the first record after a restart.
+
+        That record should be one that we have had already.
+        """
         error, offset = message.error(), message.offset() or 0
         if error is None:
             stamp, partition.stamp = partition.stamp, None
@@ -190,7 +196,7 @@ class SampleReader:
         self._partitions[number].queue = partition.queue
 
     def _is_starved(self) -> bool:
-        """Whether a partition has nothing queued but may have a backlog."""
+        """Return whether a partition has nothing queued but may have a backlog."""
         return bool(self._undecoded) or any(
             not (p.queue or p.at_end or (p.stamp is None and self._end_of(p) == p.position))
             for p in self._partitions.values()

@@ -1,4 +1,4 @@
-"""The three calls that modewatch makes to a Confluent-compatible schema registry."""
+"""This module makes modewatch's three calls to a Confluent-compatible schema registry."""
 
 import base64
 import json
@@ -20,17 +20,20 @@ _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 
 
 class Registry:
-    """Every failure is a `RegistryError`."""
+    """This client of the registry raises `RegistryError` for every failure."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
 
     def schema(self, schema_id: int) -> str | None:
-        """None if the registry says that it has no such schema."""
+        """Return the schema with that id, or None if the registry says that it has none."""
         return self._call(f"/schemas/ids/{schema_id}", "schema", absent=(_NO_SCHEMA,))
 
     def schema_id(self, subject: str, schema: str) -> int:
-        """Registers the schema only if it is new, so that leave to read is otherwise enough."""
+        """Return a schema's id.
+
+        Register it only if it is new, so that read access is otherwise enough.
+        """
         path, body = f"/subjects/{quote(subject, safe='')}", {"schema": schema}
         known = self._call(path, "id", body, absent=(_NO_SUBJECT, _NO_SCHEMA))
         return self._call(f"{path}/versions", "id", body) if known is None else known

@@ -1,4 +1,4 @@
-"""State on a topic, for a runner that has no checkpoints.
+"""State is saved on a topic, for a runner that has no checkpoints.
 
 Every few seconds each stateful step writes a Snapshot. The source's lists the others that belong
 with it. A restart takes the last complete set *but one*: that a later set exists shows that every
@@ -37,7 +37,10 @@ def digest(value: bytes) -> bytes:
 
 
 def state_topic_config(pmus: int) -> dict[str, str]:
-    """Kept by size, never by age: an alarm must outlive any outage of the monitor."""
+    """Return the state topic's configuration, which keeps records by size and never by age.
+
+    An alarm must outlive any outage of the monitor.
+    """
     sizes = {"retention.bytes": 2**27 + 300_000 * pmus, "segment.bytes": 2**26}
     sizes["max.message.bytes"] = 2**26
     return {"retention.ms": "-1"} | {name: str(size) for name, size in sizes.items()}
@@ -59,7 +62,7 @@ def find_resumption(settings: Settings) -> Resumption | None:
 
 
 def published_since(settings: Settings, wall_time_s: float) -> frozenset[bytes]:
-    """The digests of the records that a restart should not write a second time."""
+    """Return the digests of the records that a restart should not write a second time."""
     topics, since_s = settings.topics, wall_time_s - _STAMP_SLACK_S
     with closing(new_consumer(settings.kafka)) as consumer:
         return frozenset(
@@ -71,7 +74,7 @@ def published_since(settings: Settings, wall_time_s: float) -> frozenset[bytes]:
 
 
 def _complete_sets(consumer: Consumer, topic: str, offsets: range) -> list[tuple[Snapshot, float]]:
-    """Each one's source snapshot, and when it was written. Oldest first."""
+    """Return each complete set's source snapshot and the time it was written, oldest first."""
     sources: dict[int | None, tuple[Snapshot, float]] = {}
     others: dict[int | None, set[str]] = defaultdict(set)
     for message in read_range(consumer, topic, 0, offsets):

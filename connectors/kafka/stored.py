@@ -1,4 +1,4 @@
-"""A checkpoint whose snapshots stay on the state topic until a worker asks for them.
+"""A stored checkpoint leaves its snapshots on the state topic until a worker asks for them.
 
 They run to megabytes, which is more than a runner takes in a job's graph.
 """

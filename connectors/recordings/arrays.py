@@ -1,4 +1,7 @@
-"""Arrow to numpy, by routes on which pyarrow does not import pandas (half a second and 50 MB)."""
+"""Arrow columns are converted to numpy by routes on which pyarrow does not import pandas.
+
+That import costs half a second and 50 MB.
+"""
 
 from typing import TypeAlias
 
@@ -11,7 +14,7 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 
 def floats(column: Column) -> np.ndarray:
-    """Numbers as a new float64 array, with NaN for null."""
+    """Return the numbers as a new float64 array, with NaN for null."""
     column = column.cast(pa.float64(), safe=False)
     parts = [np.empty(0)]
     for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
@@ -28,7 +31,10 @@ def floats(column: Column) -> np.ndarray:
 
 
 def categories(column: Column) -> tuple[list[str], np.ndarray]:
-    """The distinct texts in order of appearance, and each row's index among them. Null is ""."""
+    """Return the distinct texts in order of appearance, and each row's index among them.
+
+    Null counts as the empty string.
+    """
     if pa.types.is_timestamp(column.type):
         column = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
     encoded = column.dictionary_encode(null_encoding="encode")
@@ -48,6 +54,6 @@ def first_texts(column: Column, count: int = 20) -> list[str]:
 
 
 def seconds(column: Column) -> np.ndarray:
-    """Timestamps as Unix time, or durations as their length."""
+    """Return timestamps as Unix time, or durations as their length in seconds."""
     per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
     return floats(column.cast(pa.int64())) / per_second

@@ -1,4 +1,4 @@
-"""What one cell of text holds: a number, a time, a gap or words."""
+"""This module tells what one cell of text holds: a number, a time, a gap or words."""
 
 import math
 import re
@@ -32,14 +32,14 @@ _GROUPED = {
 
 
 def tidy(cell: str) -> str:
-    """One spelling for names that look alike."""
+    """Normalise white space and Unicode, so that names that look alike have one spelling."""
     if not cell.isprintable():
         cell = "".join(c if c.isprintable() else " " for c in cell)
     return unicodedata.normalize("NFC", " ".join(cell.split()))
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
-    """The cell's value, NaN if it marks a gap, and None if it is no number."""
+    """Return the cell's value, NaN if it marks a gap, or None if it is no number."""
     cell = cell.strip()
     if cell.lower() in _MISSING:
         return math.nan
@@ -65,6 +65,6 @@ def kind_of(cell: str) -> CellKind:
 
 
 def decimal_mark(cell: str) -> str | None:
-    """The mark that this number must be using, if only one of the two makes sense of it."""
+    """Return the decimal mark that a number must be using, if only one of the two fits it."""
     fits = [mark for mark in ".," if parse_number(cell, mark) is not None]
     return fits[0] if len(fits) == 1 else None

@@ -1,4 +1,4 @@
-"""What the reader assumed, repaired or dropped, gathered into sentences."""
+"""What the reader assumed, repaired or dropped is gathered into sentences for the user."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from modewatch.schemas.errors import InputError
 
 
 class Log:
-    """Gathers what was assumed, repaired or dropped."""
+    """The log gathers what was assumed, repaired or dropped."""
 
     def __init__(self) -> None:
         self.columns: list[ColumnUse] = []

@@ -1,4 +1,4 @@
-"""The start of a series, from which its unit and meaning are guessed."""
+"""The opening of a series is its first values, from which its unit and meaning are guessed."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ _OPENING_SAMPLES = 15
 
 
 def take_opening(values: np.ndarray) -> np.ndarray:
-    """The first few values that are neither missing nor zero."""
+    """Return the first few values that are neither missing nor zero."""
     for part in values[:256], values:
         found = part[np.isfinite(part) & (part != 0)][:_OPENING_SAMPLES]
         if len(found) == _OPENING_SAMPLES:
@@ -16,6 +16,6 @@ def take_opening(values: np.ndarray) -> np.ndarray:
 
 
 def measure_opening(values: np.ndarray) -> float:
-    """The typical size of the first values, or NaN if there are none."""
+    """Return the median size of the first values, or NaN if there are none."""
     found = take_opening(values)
     return float(np.median(np.abs(found))) if len(found) else np.nan

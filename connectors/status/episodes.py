@@ -1,4 +1,4 @@
-"""Which alarms are open, from alarm records that may repeat and from the statuses that list them.
+"""Alarm records, which may repeat, and the statuses that list them show which alarms are open.
 
 The records alone cannot tell: a monitor that is started afresh never clears its old alarms, and a
 rerun raises the same ids again. So a network's status has the last word.
@@ -19,7 +19,7 @@ _SKEW_WINDOWS = 3
 
 @dataclass
 class Episode:
-    """One alarm at one site."""
+    """An episode is one alarm at one site."""
 
     start_s: float
     worst: Severity
@@ -34,14 +34,14 @@ class Episode:
 
 class Episodes:
     def __init__(self, network_of: Callable[[str], NetworkKey | None]) -> None:
-        """`network_of` says who watches a PMU now."""
+        """Start with no alarms. `network_of` says which network watches a PMU now."""
         self._network_of = network_of
         self._episodes: dict[tuple[str | None, str], Episode] = {}
         self._statuses: dict[NetworkKey, NetworkStatus] = {}
         self._counts: Counter[NetworkKey] = Counter()
 
     def take(self, record: AlarmRecord, news: bool) -> None:
-        """It is `news` unless it was on the topic before we looked."""
+        """Take in an alarm record, which is `news` unless it was on the topic before we looked."""
         key = record.site, record.alarm_id
         if not (episode := self._episodes.get(key)):
             episode = self._episodes[key] = Episode(record.time, record.severity, record)
@@ -83,11 +83,11 @@ class Episodes:
         return [episode for episode in self._episodes.values() if self.is_open(episode)]
 
     def ended(self) -> list[Episode]:
-        """Oldest first."""
+        """Return the episodes that have ended, oldest first."""
         return [episode for episode in self._episodes.values() if not self.is_open(episode)]
 
     def unrecorded(self) -> list[tuple[NetworkStatus, str]]:
-        """The ids that a status lists as open, and of which no record has been seen."""
+        """Return the ids that a status lists as open, and of which no record has been seen."""
         return [
             (status, alarm_id)
             for status in self._statuses.values()

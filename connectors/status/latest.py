@@ -1,4 +1,4 @@
-"""What the monitors last said, from their published records, in bounded memory.
+"""This module keeps what the monitors last published, in bounded memory.
 
 Records may repeat, and topics may be read in any order. Event time may start anywhere and go back
 after a restart, so whether a monitor is alive is judged only by when its records arrive.
@@ -42,7 +42,10 @@ class LastHeartbeat(NamedTuple):
 
     @property
     def lag_s(self) -> float:
-        """Behind the wall clock or, for a recording on its own clock, behind its playing."""
+        """Return how far the monitor is behind the wall clock.
+
+        For a recording on its own clock, return how far it is behind the playback.
+        """
         base_s = self.level_s if abs(self.level_s) > _REAL_CLOCK_S else 0
         return max(self.beat.wall_time - self.beat.time - base_s, 0) if self.beat.time else 0
 
@@ -59,7 +62,10 @@ class ModeTrend:
 
 
 class Latest:
-    """`take` may be called from any thread. Hold `lock` for everything else."""
+    """This holds the latest records.
+
+    `take` may be called from any thread. Everything else needs `lock` to be held.
+    """
 
     def __init__(self, settings: Settings, clock: Callable[[], float] = time.monotonic) -> None:
         self.settings, self.clock, self.lock = settings, clock, threading.RLock()
@@ -73,7 +79,7 @@ class Latest:
         self._relieved: dict[NetworkKey, bool] = {}  # another has taken over a PMU of these
 
     def take(self, record: Struct, arrived: float | None = None) -> None:
-        """`arrived` is on `clock`: now, unless the record may be older."""
+        """Take in a record. `arrived` is on `clock`, and is now unless the record may be older."""
         arrived = self.clock() if arrived is None else arrived
         most_pmus = self.settings.live.max_pmus
         with self.lock:
@@ -123,7 +129,7 @@ class Latest:
             self.nodes.pop(pmu, None)
 
     def fault_of(self, site: str | None) -> str:
-        """Why a monitor's verdicts are not of the present. Empty if they are."""
+        """Return why a monitor's verdicts are not current, or an empty string if they are."""
         pulse = self.pulses.get(site)
         if not pulse or self.is_stale(pulse.arrived):
             return "the monitor has stopped" if pulse else "the monitor has not been heard from"
@@ -137,7 +143,7 @@ class Latest:
         return ""
 
     def age_s(self, record: ModeRecord | NodeRecord) -> float:
-        """In event time, before its network's last window."""
+        """Return how far a record is before its network's last window, in event time."""
         word = self.words.get((record.site, record.network))
         return word.status.time - record.time if word else 0
 
@@ -171,7 +177,7 @@ class Latest:
 
 
 def _keep(table: dict[Any, Any], key: object, value: object, most: int) -> None:
-    """The table stays in order of arrival, and loses its oldest when full."""
+    """Store a value in a table that stays in order of arrival, and loses its oldest when full."""
     table.pop(key, None)
     table[key] = value
     if len(table) > most:

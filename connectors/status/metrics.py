@@ -1,4 +1,4 @@
-"""Prometheus metrics from published records. docs/dashboard.md lists them.
+"""Prometheus metrics are derived from published records. docs/dashboard.md lists them.
 
 No label holds a PMU's name or an id, so the number of series grows with neither fleet nor time.
 """
@@ -27,7 +27,7 @@ _Labels = tuple[str | None, ...]
 
 
 class Metrics(Collector):
-    """Show it every record, from any thread, and serve `registry`."""
+    """This collector is shown every record, from any thread, and offers `registry` to be served."""
 
     def __init__(self, settings: Settings, clock: Callable[[], float] = time.monotonic) -> None:
         self.latest = Latest(settings, clock)
@@ -38,7 +38,7 @@ class Metrics(Collector):
         self.latest.take(record)
 
     def fault(self, site: str) -> str:
-        """Why that site is not fresh, or ""."""
+        """Return why that site is not fresh, or an empty string."""
         with self.latest.lock:
             return self.latest.fault_of(site)
 
@@ -88,7 +88,7 @@ class Metrics(Collector):
         yield _gauge("silent_pmus", "PMUs that send nothing.", silent)
 
     def _modes(self) -> Iterator[Metric]:
-        """Of modes that share a label, the least damped. A stale estimate is left out."""
+        """Yield gauges for the least damped mode of each label, leaving out stale estimates."""
         worst: dict[_Labels, ModeRecord] = {}
         for mode in sorted(self.latest.current_modes(), key=lambda m: -m.damping_ratio_pct):
             word = self.latest.words.get((mode.site, mode.network))

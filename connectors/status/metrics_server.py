@@ -1,4 +1,4 @@
-"""/metrics and /healthz for a process that has no web page of its own."""
+"""This server offers /metrics and /healthz for a process that has no web page of its own."""
 
 import socket
 import threading
@@ -41,14 +41,17 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: object) -> None:
-        """A scrape is not news."""
+        """Log nothing, since a scrape is routine."""
 
 
 @contextmanager
 def serve_metrics(
     address: str | None, registry: CollectorRegistry, fault: Callable[[], str]
 ) -> Iterator[None]:
-    """At PORT on loopback, at HOST:PORT, or nowhere. `fault` says what is wrong, or ""."""
+    """Serve at PORT on loopback, at HOST:PORT, or nowhere if `address` is None.
+
+    `fault` returns what is wrong, or an empty string.
+    """
     if address is None:
         yield
         return

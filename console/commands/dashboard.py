@@ -1,4 +1,4 @@
-"""`modewatch dashboard`."""
+"""`modewatch dashboard` serves the operator's page."""
 
 import time
 from typing import Annotated

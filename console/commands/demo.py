@@ -1,4 +1,4 @@
-"""`modewatch demo`."""
+"""`modewatch demo` replays a bundled event."""
 
 from importlib import resources
 from typing import Annotated

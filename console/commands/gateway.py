@@ -1,4 +1,4 @@
-"""`modewatch gateway`: C37.118 devices to Kafka."""
+"""`modewatch gateway` forwards the samples of C37.118 devices to Kafka."""
 
 import json
 from functools import partial

@@ -1,4 +1,4 @@
-"""`modewatch inspect`: how a recording was understood."""
+"""`modewatch inspect` shows how a recording was understood."""
 
 import json
 from dataclasses import asdict

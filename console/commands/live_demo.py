@@ -1,4 +1,4 @@
-"""`modewatch demo --live`."""
+"""`modewatch demo --live` shows the dashboard on a synthetic fleet."""
 
 from msgspec import Struct
 

@@ -1,4 +1,4 @@
-"""`modewatch publish`: a recording, played into Kafka."""
+"""`modewatch publish` plays a recording into Kafka."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated

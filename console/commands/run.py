@@ -1,4 +1,4 @@
-"""`modewatch run`: the live Beam pipeline."""
+"""`modewatch run` starts the live Beam pipeline."""
 
 import math
 from datetime import UTC, datetime

@@ -1,4 +1,4 @@
-"""The flags and the work of `modewatch simulate --serve`."""
+"""This module holds the flags and the work of `modewatch simulate --serve`."""
 
 import asyncio
 from collections.abc import Sequence

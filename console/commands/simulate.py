@@ -1,4 +1,4 @@
-"""`modewatch simulate`: a synthetic recording or stream, with its true modes."""
+"""`modewatch simulate` makes a synthetic recording or stream, and gives its true modes."""
 
 from enum import StrEnum
 from pathlib import Path

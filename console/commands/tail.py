@@ -1,4 +1,4 @@
-"""`modewatch tail`: a topic as JSON lines."""
+"""`modewatch tail` prints a topic as JSON lines."""
 
 import math
 import sys

@@ -1,1 +1,1 @@
-"""The operator's page: read-only, and rebuilt from the topics whenever it starts."""
+"""The operator's page is read-only, and is rebuilt from the topics whenever it starts."""

@@ -1,4 +1,4 @@
-"""Who may read the dashboard: anyone on loopback, or else whoever has the token."""
+"""The dashboard answers whoever has the token or, if there is none, anyone on loopback."""
 
 import base64
 import hmac
@@ -46,8 +46,10 @@ def listen(host: str, port: int, token: str | None) -> socket.socket:
 
 
 class Guard:
-    """Without a token the Host header is checked, or any web page could read ours through a name
-    of its own that it points at loopback."""
+    """The guard checks each request's token or, if none is set, its Host header.
+
+    Otherwise any web page could read ours, through a name of its own that it points at loopback.
+    """
 
     def __init__(self, app: ASGIApp, token: str | None) -> None:
         self._app, self._token = app, token

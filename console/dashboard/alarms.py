@@ -1,4 +1,4 @@
-"""Alarms as an operator thinks of them: one event, however many sites raised it."""
+"""Alarms are grouped as an operator sees them: one oscillation, however many sites raised it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,13 +19,16 @@ class AlarmGroup:
 
 
 def alarm_records(latest: Latest) -> list[AlarmRecord]:
-    """The last record of each open alarm, then of those lately cleared; newest first in both."""
+    """Return the last record of each open alarm, then of those lately cleared.
+
+    The newest comes first in both.
+    """
     cleared = [episode.cleared for episode in latest.alarms.ended() if episode.cleared]
     return [*(e.told for e in latest.alarms.open()[::-1]), *cleared[-_RECENT:][::-1]]
 
 
 def group_alarms(latest: Latest) -> list[AlarmGroup]:
-    """Open ones, worst first; then the others, newest first."""
+    """Group the alarms, with the open groups worst first, and then the others newest first."""
     still_open = {id(episode): episode for episode in latest.alarms.open()}
     reach_hz = latest.settings.tracking.same_mode_hz
 
@@ -42,8 +45,11 @@ def group_alarms(latest: Latest) -> list[AlarmGroup]:
             groups.append([episode])
 
     def standing(episode: Episode) -> tuple[int, bool, int]:
-        """A site ranks only its own lines as sources, and what lies beyond them may be another
-        site. So one that has the source speaks, or else the one where the swing was largest."""
+        """Rank an episode for leading its group.
+
+        A site ranks only its own lines as sources, and what lies beyond them may be another site.
+        So the one that has the source leads, or else the one where the swing was largest.
+        """
         told = episode.told
         tracked = latest.modes.get((told.site, told.mode_id))
         largest_s = sum(mode.origin == told.site for mode in tracked.past) if tracked else 0

@@ -1,4 +1,4 @@
-"""The PMU graph: each node's health, and its own estimate of the chosen mode."""
+"""The PMU graph shows each node's health, and its own estimate of the chosen mode."""
 
 import math
 from collections.abc import Iterator
@@ -81,7 +81,7 @@ def _describe_node(
 def _links(
     latest: Latest, nodes: list[NodeRecord], points: list[Point]
 ) -> Iterator[tuple[int, int]]:
-    """Each link between sites, as the nearest two of their nodes."""
+    """Yield each link between sites, as the nearest two of their nodes."""
     sites: dict[str | None, list[int]] = {}
     for nth, node in enumerate(nodes):
         sites.setdefault(node.site, []).append(nth)

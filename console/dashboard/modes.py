@@ -1,4 +1,4 @@
-"""The modes on the page: one entry for each, however many sites track it."""
+"""The page shows one entry for each mode, however many sites track it."""
 
 import math
 from collections import Counter
@@ -36,7 +36,10 @@ class ShownMode:
         return [member.record.mode_id for member in self.members]
 
     def zone(self, damping_ratio_pct: float, levels: AlarmSettings) -> str:
-        """Noise often looks undamped for a moment, so only a mode in alarm gets alarm colours."""
+        """Return the colour zone of a damping ratio.
+
+        Noise often looks undamped for a moment, so only a mode in alarm gets alarm colours.
+        """
         if damping_ratio_pct >= levels.alert_pct:
             return "healthy"
         if not self.alarmed:
@@ -47,7 +50,7 @@ class ShownMode:
 
 
 def gather_modes(latest: Latest, events: list[AlarmGroup]) -> list[ShownMode]:
-    """The current ones, worst first, then the last few that have gone."""
+    """Return the current modes, worst first, and then the last few that have gone."""
     reach_hz, dashboard = latest.settings.tracking.same_mode_hz, latest.settings.dashboard
     recent = [
         tracked
@@ -83,7 +86,7 @@ def gather_modes(latest: Latest, events: list[AlarmGroup]) -> list[ShownMode]:
 def choose(
     modes: list[ShownMode], wanted: str | None, events: list[AlarmGroup]
 ) -> ShownMode | None:
-    """The one asked for, else the worst open alarm's, else the first."""
+    """Choose the mode asked for, or else the worst open alarm's, or else the first."""
     alarmed = (episode.told.mode_id for event in events for episode in event.open)
     found = (mode for mode_id in (wanted, *alarmed) for mode in modes if mode_id in mode.ids)
     return next(found, modes[0] if modes else None)
@@ -133,7 +136,10 @@ def describe_chosen(latest: Latest, mode: ShownMode) -> dict[str, Any]:
 
 
 def _thinned_compass(shape: list[ShapeEntry]) -> dict[str, Any]:
-    """The strongest signals and an even sample of the rest: quick to draw, with every side in."""
+    """Draw the compass from the strongest signals and an even sample of the rest.
+
+    That is quick to draw, and still shows every side of the swing.
+    """
     ranked = sorted(shape, key=lambda entry: -entry.amplitude)
     every = math.ceil(len(ranked) / _ARROWS)
     kept = [nth for nth in range(len(ranked)) if nth < _ARROWS / 2 or nth % every == 0]
@@ -144,7 +150,7 @@ def _thinned_compass(shape: list[ShapeEntry]) -> dict[str, Any]:
 
 
 def _joined_shape(mode: ShownMode) -> list[ShapeEntry]:
-    """Every site's signals in the leading unit, with their phases at one time.
+    """Join every site's signals in the leading unit, with their phases referred to one time.
 
     A site that only hears of the mode names its origin as the channel, and knows no phase.
     """

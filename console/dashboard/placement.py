@@ -1,4 +1,4 @@
-"""Where the graph's nodes are drawn: on their coordinates, or else network by network."""
+"""The graph's nodes are placed on their coordinates, or else network by network."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ _LARGEST_RING = 12
 def place_on_map(
     nodes: Sequence[NodeRecord], coordinates: Mapping[str, Point]
 ) -> list[Point] | None:
-    """In degrees of latitude. Nodes with no coordinates go in rows under the others."""
+    """Place nodes in degrees of latitude. Those with no coordinates go in rows under the others."""
     places = {}
     for index, node in enumerate(nodes):
         names = [node.node] if node.node in coordinates else node.pmus
@@ -39,7 +39,10 @@ def place_on_map(
 
 
 def place_in_diagram(nodes: Sequence[NodeRecord]) -> list[Point]:
-    """Within the unit square. Each network has a cell, in which neighbours follow each other."""
+    """Place nodes within the unit square.
+
+    Each network has a cell, in which neighbours follow each other.
+    """
     networks: dict[tuple[str | None, str], dict[str, NodeRecord]] = {}
     for node in nodes:
         networks.setdefault((node.site, node.network), {})[node.node] = node
@@ -63,7 +66,7 @@ def _grid(count: int, aspect: float) -> tuple[int, int]:
 
 
 def _spots(count: int, aspect: float) -> list[Point]:
-    """A ring, or for many nodes rows that run to and fro."""
+    """Return points on a ring or, for many nodes, in rows that run to and fro."""
     if count <= _LARGEST_RING:
         angles = [math.tau * nth / count + math.pi / 2 * (count == 2) for nth in range(count)]
         radius = 0.5 * (count > 1)
@@ -77,7 +80,7 @@ def _spots(count: int, aspect: float) -> list[Point]:
 
 
 def _walk(members: Mapping[str, NodeRecord]) -> list[str]:
-    """Depth first."""
+    """Return the nodes' names in depth-first order."""
     order: dict[str, None] = {}
     ahead = list(members)[::-1]
     while ahead:

@@ -1,4 +1,4 @@
-"""Reading the monitors' topics into a `Latest`: a bounded stretch of their past, then the news."""
+"""The monitors' topics are read into a `Latest`: a bounded stretch of their past, then the news."""
 
 import logging
 import threading
@@ -27,7 +27,9 @@ _LOOK_EVERY_S = 2.0  # for topics and partitions that did not exist before
 
 
 class Reader:
-    """Alarms and verdicts have a thread of their own, so that large mode records cannot delay them.
+    """The reader follows the topics on background threads.
+
+    Alarms and verdicts have a thread of their own, so that large mode records cannot delay them.
 
     A record was written after its partition was last seen to end, so that moment counts as its
     arrival. Old records then never pass for fresh ones, and no two machines' clocks are compared.
@@ -103,7 +105,10 @@ class Reader:
         self._searched = lacking
 
     def _search(self, ids: set[bytes]) -> None:
-        """Avro holds text as it is, so only records with such bytes need decoding."""
+        """Search the older alarm records for these ids.
+
+        Avro holds text as it is, so only records with such bytes need decoding.
+        """
         topic, codec = self._settings.topics.alarms, Codec(self._settings.kafka)
         with closing(new_consumer(self._settings.kafka)) as consumer:
             for partition, held in extents(consumer, topic).items():
@@ -115,7 +120,7 @@ class Reader:
                     older = older[:-_SEARCH_STEP]
 
     def _check_broker(self) -> None:
-        """It is asked only while nothing arrives, to tell its fault from a monitor's."""
+        """Check the broker, only while nothing arrives, to tell its fault from a monitor's."""
         with self._latest.lock:
             silent = all(self._latest.is_stale(p.arrived) for p in self._latest.pulses.values())
         fault = ""
@@ -133,7 +138,7 @@ class Reader:
 def _new_partitions(
     consumer: Consumer, past: dict[str, int], known: Callable[[tuple[str, int]], bool]
 ) -> list[TopicPartition]:
-    """Each at the offset where its reading starts."""
+    """Return the partitions that are not yet known, each at the offset where its reading starts."""
     places = []
     with suppress(KafkaException):
         for topic, records in past.items():

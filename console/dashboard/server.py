@@ -1,4 +1,4 @@
-"""The dashboard's routes, and serving them."""
+"""This module defines the dashboard's routes, and serves them."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -35,7 +35,7 @@ _HEADERS = {
 def serve_dashboard(
     settings: Settings, host: str | None = None, port: int | None = None
 ) -> Iterator[str]:
-    """Reads the topics and serves the page in the background. Gives the page's address."""
+    """Read the topics and serve the page in the background, and yield the page's address."""
     own = settings.dashboard
     host, token = host or own.host, read_token(own)
     metrics = Metrics(settings)

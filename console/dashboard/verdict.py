@@ -1,4 +1,4 @@
-"""The one line that is read across the room, and each monitor's part in it."""
+"""The banner is the one line that is read across the room, and each monitor has a part in it."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Banner(NamedTuple):
 
 
 def assess_monitors(latest: Latest) -> list[Monitor]:
-    """Those heard from, and the sites that the settings put on our broker."""
+    """Assess the monitors heard from, and the sites that the settings put on our broker."""
     settings = latest.settings
     sites = {*latest.pulses, *(site for site, _ in latest.words)}
     whole_fleet = any(site is None or site != network for site, network in latest.words)
@@ -44,7 +44,7 @@ def assess_monitors(latest: Latest) -> list[Monitor]:
 
 
 def explain_blindness(found: list[Monitor], broker_fault: str) -> str:
-    """Why some of the grid has no fresh records. Empty if all of it has."""
+    """Return why some of the grid has no fresh records, or an empty string if all of it has."""
     faulty = [monitor for monitor in found if monitor.fault]
     if len(faulty) == len(found) and broker_fault:
         return broker_fault.partition(": ")[0]
@@ -59,7 +59,10 @@ def explain_blindness(found: list[Monitor], broker_fault: str) -> str:
 def compose_banner(
     latest: Latest, found: list[Monitor], events: list[AlarmGroup], broker_fault: str
 ) -> Banner:
-    """Healthy needs every monitor's fresh word for it. An alarm needs only one's."""
+    """Compose the banner.
+
+    Healthy needs a fresh status from every monitor, an alarm from only one.
+    """
     blind = explain_blindness(found, broker_fault)
     fresh = {monitor.site for monitor in found if not monitor.fault}
     opened = [event for event in events if event.open]

@@ -1,4 +1,4 @@
-"""What the page asks for. The summary is small and asked for often; the detail is neither."""
+"""The page asks for two views. The summary is small and asked for often; the detail is neither."""
 
 from collections import Counter
 from typing import Any

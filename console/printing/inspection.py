@@ -1,4 +1,4 @@
-"""What `inspect` found, as text for people."""
+"""What `inspect` found is written as text for people."""
 
 import sys
 from contextlib import suppress
@@ -91,7 +91,7 @@ def _channel_table(summary: dict[str, Any]) -> str:
 
 
 def _signal_lines(summary: dict[str, Any]) -> str:
-    """What is watched, with PMUs that are alike on one line."""
+    """Tabulate the signals that are watched, with PMUs that are alike on one line."""
     watched: dict[str, list[str]] = {pmu: [] for pmu in summary["pmus"]}
     for signal in summary["signals"]:
         watched[signal["pmu"]].append(signal["name"] + "*" * signal["derived"])
@@ -106,7 +106,7 @@ def _signal_lines(summary: dict[str, Any]) -> str:
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> str:
-    """Plain columns that never wrap or cut a name, so that the output can be searched."""
+    """Lay out plain columns that never wrap or cut a name, so that the output can be searched."""
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
     lines = [headings, ["-" * len(heading) for heading in headings], *rows]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

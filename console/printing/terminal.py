@@ -1,4 +1,4 @@
-"""Printing users' names as they are: never as markup, nor as commands to the terminal."""
+"""Users' names are printed as they are: never as markup, nor as commands to the terminal."""
 
 from rich.console import Console
 
@@ -6,7 +6,7 @@ _CONTROLS = dict.fromkeys([*range(32), *range(127, 160)], "?")
 
 
 def plain(text: str) -> str:
-    """Without the control characters that would command a terminal."""
+    """Replace the control characters that would command a terminal with question marks."""
     return text.translate(_CONTROLS)
 
 

@@ -1,4 +1,4 @@
-"""From signals to blocks: joined across files, on the frame grid, one block for each PMU."""
+"""Signals are joined across files and put on the frame grid, in one block for each PMU."""
 
 from collections import defaultdict
 from typing import cast
@@ -36,7 +36,10 @@ _SYMBOLS = {
 def assemble_blocks(
     signals: list[IdentifiedSeries], settings: InputSettings, log: Log
 ) -> tuple[Block, ...]:
-    """Each signal gives up its values as its block is made, so that they are not held twice."""
+    """Assemble the signals into blocks.
+
+    Each signal gives up its values as its block is made, so that they are not held twice.
+    """
     if not settings.rate_hz:
         thin_slow_signals(signals)
     pmus = join_series(signals, log)
@@ -100,7 +103,7 @@ def _block(pmu: str, placed: list[tuple[JoinedSeries, FrameGrid]], log: Log) -> 
 
 
 def _in_order(keys: list[Key]) -> list[Key]:
-    """The bus, then each line, each with its quantities in one order whatever the file's."""
+    """Sort the bus first and then each line, with quantities in one order whatever the file's."""
     lines = {line: i for i, line in enumerate(dict.fromkeys(["", *(key[1] for key in keys)]))}
     return sorted(keys, key=lambda key: (lines[key[1]], [*_SYMBOLS, "other"].index(key[0])))
 

@@ -1,4 +1,4 @@
-"""Blanking the samples that a device wrote although it had none, or that it marked as bad."""
+"""Samples are blanked where a device wrote them although it had none, or marked them as bad."""
 
 import numpy as np
 
@@ -28,7 +28,10 @@ def blank_flagged(rows: dict[Key, np.ndarray], pmu: str, log: Log) -> None:
 
 
 def blank_zeros(rows: dict[Key, np.ndarray], deviations: set[Key], pmu: str, log: Log) -> None:
-    """No grid runs at 0 Hz or 0 kV. Other zeros in such a frame are filler too."""
+    """Blank zero voltages and zero or impossible frequencies, since no grid runs at those.
+
+    Other zeros in such a frame are filler too.
+    """
     out: np.ndarray | None = None
     for key, values in rows.items():
         quantity, line, phase = key

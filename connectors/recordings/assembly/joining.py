@@ -1,4 +1,4 @@
-"""Joining each channel's pieces from several files, and finding the grid that they lie on."""
+"""This module joins each channel's pieces from several files, and finds their frame grid."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from modewatch.schemas.settings.input import InputSettings
 
 @dataclass
 class JoinedSeries:
-    """One channel: its pieces from each file, in order of time."""
+    """A joined series is one channel, with its pieces from each file in order of time."""
 
     key: Key
     pieces: list[IdentifiedSeries]
@@ -28,7 +28,7 @@ class JoinedSeries:
 
 
 def thin_slow_signals(signals: list[IdentifiedSeries]) -> None:
-    """A signal that fills only every so many rows of a table has its own, slower clock."""
+    """Give a signal that fills only every so many rows of a table its own, slower time axis."""
     clocks: dict[tuple[TimeAxis, bytes], TimeAxis] = {}
     for signal in signals:
         filled = np.flatnonzero(np.isfinite(signal.values[:240]))[:12]
@@ -90,7 +90,10 @@ def _check_pieces(track: JoinedSeries) -> None:
 def fit_grids(
     sharing: dict[tuple[TimeAxis, ...], list[JoinedSeries]], settings: InputSettings, log: Log
 ) -> dict[tuple[TimeAxis, ...], FrameGrid]:
-    """A historian's export may hold slow or stray signals, which must not stop the others."""
+    """Fit a frame grid to each set of time axes, and drop the signals that have no usable rate.
+
+    A historian's export may hold slow or stray signals, which must not stop the others.
+    """
     grids, faults = {}, {}
     for clocks, tracks in sharing.items():
         try:
@@ -146,7 +149,7 @@ def check_size(
     grids: dict[tuple[TimeAxis, ...], FrameGrid],
     settings: InputSettings,
 ) -> None:
-    """Refuse before allocating."""
+    """Refuse a recording that is too long or too large, before its blocks are allocated."""
     starts = {clocks[0]: grid.frames.min() / grid.rate_hz for clocks, grid in grids.items()}
     ends = {clocks[-1]: grid.frames.max() / grid.rate_hz for clocks, grid in grids.items()}
     first, last = min(starts, key=starts.__getitem__), max(ends, key=ends.__getitem__)

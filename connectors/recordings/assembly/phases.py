@@ -1,4 +1,4 @@
-"""From three phases to the positive sequence."""
+"""Three phases are reduced to the positive sequence."""
 
 from collections import defaultdict
 
@@ -12,7 +12,7 @@ _TURN = np.exp(2j * np.pi / 3)
 
 
 def merge_phases(rows: dict[Key, np.ndarray], pmu: str, log: Log) -> dict[Key, str]:
-    """Replace the phases in `rows` by what they amount to. Returns what became of each."""
+    """Replace the phases in `rows` by what they amount to, and return what became of each."""
     groups: dict[tuple[str, str], list[Key]] = defaultdict(list)
     for key in rows:
         if key[2]:
@@ -40,7 +40,7 @@ def merge_phases(rows: dict[Key, np.ndarray], pmu: str, log: Log) -> dict[Key, s
 def _merge(
     family: str, held: dict[tuple[str, str], np.ndarray], pmu: str, log: Log
 ) -> dict[str, tuple[np.ndarray, list[str]]]:
-    """For each quantity, its merged values and the phases that went into them."""
+    """Return each quantity's merged values, and the phases that went into them."""
     present = {phase for _, phase in held}
     trio = ["a", "b", "c"] if present & {"a", "b", "c"} else ["ab", "bc", "ca"]
     # Where each phase stands against the positive sequence, in degrees.

@@ -1,4 +1,4 @@
-"""Channels whose rate changes from one file, or part of a file, to the next."""
+"""This module handles channels whose rate changes from one file, or part of one, to the next."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -46,7 +46,7 @@ def settle_rates(pmus: dict[str, list[JoinedSeries]], log: Log) -> None:
 def _thinned(
     clock: TimeAxis, rate_hz: float, slower_hz: float, anchor_s: float
 ) -> tuple[TimeAxis, np.ndarray]:
-    """The rows that fall on the slower grid, which has a frame at `anchor_s`."""
+    """Return the time axis and the rows on the slower grid, which has a frame at `anchor_s`."""
     frames = np.round((clock.times_s - anchor_s) * rate_hz)
     rows = np.flatnonzero(frames % (rate_hz / slower_hz) == 0)
     return replace(clock.take(rows), rate_hz=slower_hz), rows

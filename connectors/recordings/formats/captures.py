@@ -1,4 +1,4 @@
-"""A C37.118 capture as signals, whose meaning the protocol has already given."""
+"""A C37.118 capture is read as signals, whose meaning the protocol has already given."""
 
 from collections import defaultdict
 from pathlib import Path

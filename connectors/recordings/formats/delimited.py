@@ -1,4 +1,4 @@
-"""Delimited text as a Table.
+"""Delimited text is read as a `Table`.
 
 Arrow parses each chunk. Only a chunk that it rejects is tidied line by line, and only a column
 that it still rejects is read cell by cell.
@@ -43,7 +43,7 @@ def read_delimited(path: Path, settings: InputSettings, room: int, log: Log) -> 
 def parse_chunks(
     origin: Origin, chunks: Iterator[bytes], settings: InputSettings, room: int, log: Log
 ) -> Table:
-    """Runs of whole UTF-8 lines as a table, which may hold `room` values."""
+    """Parse runs of whole UTF-8 lines as a table, which may hold at most `room` values."""
     first, second = next(chunks, b""), next(chunks, b"")
     if b"\n" not in second:  # a last line with no line end
         first, second = first + second, b""
@@ -62,7 +62,10 @@ def parse_chunks(
 
 
 class _Body:
-    """Gathers the rows under the header. Each line gives one row, so that errors can name it."""
+    """The body gathers the rows under the header.
+
+    Each line gives one row, so errors can name it.
+    """
 
     def __init__(self, origin: Origin, dialect: Dialect, skip_bad: bool, log: Log) -> None:
         self.origin, self.dialect, self.skip_bad, self.log = origin, dialect, skip_bad, log
@@ -158,7 +161,7 @@ class _Body:
         return len(self.dialect.headers)
 
     def _is_footer(self, cells: list[str]) -> bool:
-        """A line of words, or totals with a word or nothing where the time should be."""
+        """Return whether a line is only words, or totals with a word in place of the time."""
         kinds = [kind_of(cell) for cell in cells]
         if "text" not in kinds or "stamp" in kinds[:2]:
             return False
@@ -199,7 +202,7 @@ class _Body:
 
 
 def _tabbed(chunk: bytes) -> bytes:
-    """Space-separated rows with one tab between cells."""
+    """Rewrite space-separated rows with one tab between cells."""
     if b'"' in chunk or b"'" in chunk:
         rows = (split_cells(decode(line), " ") for line in chunk.split(b"\n"))
         return "\n".join(map("\t".join, rows)).encode()

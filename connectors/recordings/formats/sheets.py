@@ -1,4 +1,4 @@
-"""One sheet as a Table.
+"""One sheet of a workbook is read as a `Table`.
 
 Its cells are written out as text that loses nothing, so that titles, headers, footers and numbers
 stored as text are understood exactly as in a CSV file.
@@ -47,7 +47,10 @@ def sheet_table(
 
 
 def _fill_merged_keys(rows: Rows, sheet: "CalamineSheet") -> None:
-    """A tag or date merged down beside numbers holds for each row. Headers are spread later."""
+    """Copy a tag or date that is merged down beside numbers into each of its rows.
+
+    Merged headers are spread later.
+    """
     top, left = sheet.start or (0, 0)
     for (first, column), (last, _) in sheet.merged_cell_ranges or ():
         merged, i = rows[max(first - top, 0) : max(last - top + 1, 0)], column - left

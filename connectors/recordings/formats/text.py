@@ -1,4 +1,4 @@
-"""A text file as UTF-8 lines, whatever its compression, encoding and line ends."""
+"""A text file is read as UTF-8 lines, whatever its compression, encoding and line ends."""
 
 import codecs
 import re
@@ -23,7 +23,7 @@ _MARKS = {
 
 
 def read_chunks(path: Path, encoding: str | None, log: Log) -> Generator[bytes, None, None]:
-    """Runs of whole lines, which end in LF or CRLF. The file's last line may lack its end."""
+    """Yield runs of whole lines, which end in LF or CRLF. The file's last line may lack its end."""
     encoding = choose_encoding(first_bytes(path, 2**18), path, encoding, log)
     decoder = codecs.getincrementaldecoder(encoding)()
     rest, first, bare_returns = b"", True, False
@@ -48,7 +48,10 @@ def read_chunks(path: Path, encoding: str | None, log: Log) -> Generator[bytes, 
 
 
 def decode(line: bytes) -> str:
-    """A file that opens as plain ASCII may turn out to be in a legacy code page after all."""
+    """Decode UTF-8, and read any stray bytes as Windows-1252.
+
+    A file that opens as plain ASCII may turn out to be in a legacy code page after all.
+    """
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -70,7 +73,7 @@ def recode(data: bytes, decoder: codecs.IncrementalDecoder, encoding: str, path:
 
 
 def choose_encoding(start: bytes, path: Path, stated: str | None, log: Log) -> str:
-    """What to recode text from, given its first bytes."""
+    """Choose the encoding to recode a text from, given its first bytes."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding

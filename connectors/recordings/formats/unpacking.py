@@ -1,4 +1,4 @@
-"""A file's bytes, gzipped or not."""
+"""This module reads a file's bytes, whether it is gzipped or not."""
 
 import gzip
 import io
@@ -23,7 +23,7 @@ def open_unzipped(path: Path) -> BinaryIO:
 
 @contextmanager
 def open_binary(path: Path) -> Iterator[BinaryIO]:
-    """With a fault in opening or reading as an InputError."""
+    """Open a file, and raise any fault in opening or reading it as an `InputError`."""
     try:
         with open_unzipped(path) as file:
             yield file
@@ -35,7 +35,7 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def open_seekable(path: Path) -> Iterator[BinaryIO]:
-    """For formats that keep their index at the end."""
+    """Open a file for seeking, as formats that keep their index at the end need."""
     with open_binary(path) as file:
         yield io.BytesIO(read_whole(path)) if isinstance(file, gzip.GzipFile) else file
 

@@ -1,4 +1,7 @@
-"""An xlsx or xls workbook: which sheets hold the recording, and whether they fit in memory."""
+"""This module reads the sheets of an xlsx or xls workbook that hold the recording.
+
+It checks that they fit in memory.
+"""
 
 import re
 import zipfile
@@ -40,7 +43,7 @@ def is_workbook(head: bytes) -> bool:
 
 
 def workbook_series(path: Path, settings: InputSettings, room: int, log: Log) -> list[Series]:
-    """Sheets make one recording, as the files of a folder do."""
+    """Read the sheets as one recording, as the files of a folder are read."""
     with _open_workbook(path) as book:
         names = _sheet_names(book, path, settings, log)
         tables, faults = _tables(book, path, names, settings, room, log)
@@ -131,7 +134,10 @@ def _open_workbook(path: Path) -> Iterator["CalamineWorkbook"]:
 
 
 def _check_archive(file: IO[bytes], path: Path) -> None:
-    """Refuse before the library unpacks anything, for it aborts when memory runs out."""
+    """Refuse an unsuitable or oversized archive before the library unpacks anything.
+
+    The library aborts when memory runs out.
+    """
     try:
         with zipfile.ZipFile(file) as archive:
             names = archive.namelist()
@@ -148,7 +154,10 @@ def _check_archive(file: IO[bytes], path: Path) -> None:
 
 
 def _check_extent(sheet: IO[bytes], path: Path) -> None:
-    """The stated extent includes cells that are only formatted, so a large one is measured."""
+    """Refuse a sheet with too many cells.
+
+    The stated extent includes cells that are only formatted, so a large one is measured.
+    """
     piece = sheet.read(2**16)
     if (stated := _DIMENSION.search(piece)) and _cells(*stated.groups()) <= MAX_SHEET_CELLS:
         return

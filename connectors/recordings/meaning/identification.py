@@ -1,4 +1,4 @@
-"""What each series measures and at which PMU, judged among its neighbours in the file."""
+"""A series' quantity and PMU are identified with the help of its neighbours in the file."""
 
 import re
 from collections import Counter, defaultdict
@@ -44,7 +44,10 @@ def identify_signals(
 
 
 def _file_pmus(files: dict[Origin, list[Column]]) -> dict[Origin, str]:
-    """The PMU of each file's unnamed columns. Files that follow each other in time share one."""
+    """Name the PMU of each file's unnamed columns.
+
+    Files that follow each other in time share one.
+    """
     spans = {}
     for origin, columns in files.items():
         times_s = columns[0][0].clock.times_s
@@ -72,7 +75,7 @@ def _file_pmus(files: dict[Origin, list[Column]]) -> dict[Origin, str]:
 
 
 def _use_file_name(origin: Origin, columns: list[Column], several: bool) -> None:
-    """A table of one quantity may name it only in the file's name, as BusVolMag.txt does."""
+    """Take the quantity from the file's name, as in BusVolMag.txt, if no column names one."""
     term = find_term(origin.stem)
     told = read_header((origin.stem,))
     if not term or not (term.word or term.part) or (told.kind or "other") == "status":
@@ -103,7 +106,7 @@ def _complete_phasors(columns: list[Column]) -> None:
 
 
 def _resolve_indexes(columns: list[Column]) -> None:
-    """The digit in V1 or P2 is a sequence, a phase, or else the number of a PMU or line."""
+    """Decide whether the digit in V1 or P2 is a sequence, a phase, or a PMU's or line's number."""
     groups: dict[tuple[str, str], list[Column]] = defaultdict(list)
     for one, reading in columns:
         groups[reading.name, reading.line].append((one, reading))
@@ -131,7 +134,7 @@ def _resolve_indexes(columns: list[Column]) -> None:
 
 
 def _demote_false_phases(columns: list[Column]) -> None:
-    """A and B with no C, or L1 to L3 that are not a third of a turn apart, are lines."""
+    """Treat as lines an A and B with no C, or L1 to L3 that are not a third of a turn apart."""
     groups: dict[tuple[str, str, str], list[Column]] = defaultdict(list)
     for one, r in columns:
         if r.phase in ("a", "b", "c"):
@@ -158,7 +161,7 @@ def _recognise_frequencies(columns: list[Column], log: Log) -> None:
 
 
 def _separate_twins(columns: list[Column]) -> None:
-    """Where a PMU has the same quantity twice, a further header row may name the line."""
+    """Name the line from a further header row, where a PMU has the same quantity twice."""
     extras: dict[tuple, set[str]] = defaultdict(set)
     for _, r in columns:
         extras[r.name, r.line, r.kind, r.part, r.phase].add(r.extra)
@@ -169,7 +172,7 @@ def _separate_twins(columns: list[Column]) -> None:
 
 
 def _gather_lines(readings: list[ParsedHeader]) -> None:
-    """SHELBY-CORD is a line of SHELBY, if SHELBY has the frequency or voltage that it lacks."""
+    """Make SHELBY-CORD a line of SHELBY, if SHELBY has the frequency or voltage that it lacks."""
     spelling: dict[str, str] = {}
     for r in readings:
         r.name = spelling.setdefault(r.name.casefold(), r.name)

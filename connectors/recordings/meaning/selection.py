@@ -1,4 +1,4 @@
-"""The user's say on columns: what they hold, and which to read."""
+"""The user's settings say what columns hold, and which of them to read."""
 
 from fnmatch import fnmatchcase
 from typing import get_args

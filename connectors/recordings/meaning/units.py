@@ -1,4 +1,4 @@
-"""Converting signals to modewatch's units, and working out the units that headers leave out."""
+"""This module converts signals to modewatch's units, and infers the units that headers omit."""
 
 import math
 
@@ -125,7 +125,7 @@ def _angle_unit(angles: list[IdentifiedSeries], signals: list[IdentifiedSeries])
 def _unit_by_slope(
     angle: IdentifiedSeries, frequency: IdentifiedSeries, count: int = 30
 ) -> str | None:
-    """An angle turns once a second for each hertz off nominal."""
+    """Infer an angle's unit from its slope: it turns once a second for each hertz off nominal."""
     hertz = frequency.values[1:count]
     off_hz = hertz - np.where(hertz > 55, 60, 50)
     turns = off_hz * np.diff(angle.clock.times_s[:count])

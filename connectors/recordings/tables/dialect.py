@@ -1,4 +1,4 @@
-"""From the first lines of a text table: its delimiter, header, column types and decimal marks."""
+"""A text table's first lines give its delimiter, header, column types and decimal marks."""
 
 import csv
 import re
@@ -74,7 +74,7 @@ def _comment(line: str) -> bool:
 
 
 def _unwrapped(lines: list[str]) -> list[str]:
-    """A spreadsheet saves a heading that has a line break in it between quotes."""
+    """Rejoin headings that have a line break in them, which a spreadsheet saves between quotes."""
     text = re.sub(
         r'(?<![^,;\t\n])"[^"]*"', lambda cell: cell[0].replace("\n", " "), "\n".join(lines)
     )
@@ -82,14 +82,14 @@ def _unwrapped(lines: list[str]) -> list[str]:
 
 
 def _uncommented(lines: list[str]) -> list[str]:
-    """Comments are titles, unless there is nothing else: numpy writes its header as one."""
+    """Drop comments as titles, unless there is nothing else: numpy writes its header as one."""
     if any(line.strip() and not _comment(line) for line in lines):
         return [line for line in lines if not _comment(line) or re.match("#[,;\t]", line)]
     return [line.lstrip("#%/ ") for line in lines if line.strip()][-1:]
 
 
 def _delimiter(sample: list[str]) -> str:
-    """The first that splits every row alike, with numbers among the cells."""
+    """Return the first delimiter that splits most rows into cells with numbers among them."""
     fits = []
     for delimiter in _DELIMITERS.values():
         rows = [split_cells(line, delimiter) for line in sample[:8]]
@@ -121,7 +121,7 @@ def column_kind(cells: tuple[str, ...]) -> CellKind:
 def _first_data_line(
     lines: list[str], filled: list[int], delimiter: str, kinds: list[CellKind]
 ) -> int | None:
-    """The first line that begins as the data does, unless a header follows it closely."""
+    """Find the first line that begins as the data does, unless a header follows it closely."""
     if "number" not in kinds and not ("stamp" in kinds and "missing" in kinds):
         return None
     lead = kinds.index("stamp" if "stamp" in kinds else "number")
@@ -135,7 +135,7 @@ def _first_data_line(
         return not begins_as_data(cells) and 2 * sum(among_numbers) > len(among_numbers) > 0
 
     def is_damaged_data(cells: list[str]) -> bool:
-        """Measurements under a bad time, or nothing but gaps, must not pass for a header."""
+        """Recognise measurements under a bad time, or only gaps, lest they pass for a header."""
         rest = [kind_of(cell) for cell in cells[lead + 1 :]]
         measured = any(re.search(r"\d[.,]\d", cell) for cell in cells[lead + 1 :])
         gaps = any(cell.strip("-") for cell in cells) and {*map(kind_of, cells)} == {"missing"}

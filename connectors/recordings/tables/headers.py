@@ -1,4 +1,4 @@
-"""Telling a table's header rows from the titles above them."""
+"""This module tells a table's header rows from the titles above them."""
 
 import re
 
@@ -20,7 +20,7 @@ def column_headers(
     origin: Origin,
     log: Log,
 ) -> list[Header]:
-    """Each column's cells in the header rows, given all the rows `above` the data."""
+    """Return each column's cells in the header rows, given all the rows `above` the data."""
     width = len(kinds)
     if spaced:
         above = [_rejoin_stamp(row, kinds) for row in above]
@@ -75,12 +75,15 @@ def _names_time(rows: list[list[str]]) -> bool:
 
 
 def _rejoin_stamp(row: list[str], kinds: list[CellKind]) -> list[str]:
-    """Splitting at spaces parts a date from its time, under a single heading."""
+    """Add a heading for the date, where a date and its time share one.
+
+    Splitting at spaces parts them into two columns.
+    """
     return ["Date", *row] if kinds[:2] == ["stamp"] * 2 and len(row) == len(kinds) - 1 else row
 
 
 def _spread(row: list[str]) -> list[str]:
-    """A name in merged cells is saved in the first of them alone."""
+    """Repeat a name across its merged cells, since it is saved in the first of them alone."""
     if all(canonical_unit(cell) for cell in row[1:] if cell):
         return row
     spread = row[:2]

@@ -1,4 +1,7 @@
-"""From a table to series: wide, with a column for each signal, or long, with a row for each."""
+"""A table is split into series.
+
+A wide table has a column for each signal, and a long one has a row for each at each time.
+"""
 
 import re
 from collections import defaultdict
@@ -39,7 +42,10 @@ def table_series(table: Table, settings: InputSettings, log: Log) -> list[Series
 
 
 def _side_by_side(table: Table) -> list[Table]:
-    """A historian's add-in gives each signal a column of times of its own."""
+    """Split a table in which each signal has its own column of times.
+
+    A historian's add-in writes such tables.
+    """
     clocks: dict[str, list[int]] = defaultdict(list)
     for i, header in enumerate(table.headers):
         if header and is_time_name((name := re.sub(r"[\W\d_]+$", "", header[-1]),)):
@@ -105,7 +111,7 @@ def _is_status(header: Header) -> bool:
 def _key_columns(
     table: Table, candidates: list[int], times_s: np.ndarray, settings: InputSettings
 ) -> list[int]:
-    """The columns that say whose row it is: places first, then signals, then units."""
+    """Find the columns that say whose row it is: places first, then signals, then units."""
     labels = {i: label(table.headers[i]) for i in candidates}
     if settings.key_columns:
         by_name = {name.casefold(): i for i, name in labels.items()}
@@ -139,7 +145,7 @@ def _key_columns(
 
 
 def _counts(start: np.ndarray, times_s: np.ndarray) -> bool:
-    """Whether a column called "id" merely numbers the rows."""
+    """Return whether a column called "id" merely numbers the rows."""
     return bool((np.diff(start) == 1).all() and (len(start) > 500 or np.ptp(times_s[:2]) > 0))
 
 
@@ -180,7 +186,7 @@ def _value_columns(table: Table, candidates: list[int], log: Log) -> dict[int, n
 
 
 def _with_unit(column: pa.ChunkedArray) -> tuple[np.ndarray, str] | None:
-    """The values of a column whose every cell is a number and the same unit, as in 59.98 Hz."""
+    """Parse a column whose every cell is a number and the same unit, as in 59.98 Hz."""
     first = _MEASURE.fullmatch("".join(first_texts(column, 1)))
     if not (first and canonical_unit(unit := first[1])):
         return None
@@ -197,7 +203,10 @@ def _numbers_rows(header: Header, column: np.ndarray) -> bool:
 
 
 def _data_rows(clock: TimeAxis, columns: list[np.ndarray], timed: bool, log: Log) -> np.ndarray:
-    """The rows that have a time. With no times, a blank line in one column is a missing sample."""
+    """Return the rows that have a time.
+
+    In a table of one column with no times, a blank line is a missing sample.
+    """
     stamped = np.isfinite(clock.times_s)
     doubtful = np.flatnonzero(~stamped) if timed else np.arange(len(stamped))
     filled = np.zeros(len(doubtful), bool)
@@ -215,7 +224,7 @@ def _data_rows(clock: TimeAxis, columns: list[np.ndarray], timed: bool, log: Log
 def _groups(
     table: Table, keys: list[int], rows: np.ndarray, log: Log
 ) -> list[tuple[Header, np.ndarray]]:
-    """Each key, and its rows in the file's order."""
+    """Return each key, and its rows in the file's order."""
     parts: list[tuple[list[str], np.ndarray]] = []
     group_of: np.ndarray = np.zeros(len(rows), np.int32)
     for i in keys:
@@ -246,7 +255,7 @@ def _groups(
 
 
 def _apply_row_status(table: Table, values: dict[int, np.ndarray], log: Log) -> None:
-    """Beside a single column of values, a status speaks for its own row and not for a PMU."""
+    """Apply a status beside a single column of values to its own row, and not to a whole PMU."""
     statuses = [i for i in values if _is_status(table.headers[i])]
     measured = [i for i in values if i not in statuses]
     if len(measured) == 1:

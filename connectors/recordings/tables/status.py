@@ -1,4 +1,4 @@
-"""Status columns, all brought to the form of C37.118's STAT word."""
+"""Status columns are all brought to the form of C37.118's STAT word."""
 
 import re
 
@@ -22,7 +22,7 @@ def parse_status(column: Cells, name: str) -> np.ndarray:
 
 
 def status_masks(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the data is bad, and where the clock is not synchronised."""
+    """Return masks of where the data is bad, and of where the clock is not synchronised."""
     bits = np.where(np.abs(words) < 2**32, words, 0).astype(np.int64)
     return bits & DATA_ERROR != 0, bits & SYNC_LOST != 0
 

@@ -1,4 +1,4 @@
-"""Dates and times of day written as text."""
+"""This module parses dates and times of day that are written as text."""
 
 import re
 from collections.abc import Callable
@@ -87,7 +87,7 @@ def parse_stamps(
 def parse_dates(
     column: pa.ChunkedArray, settings: InputSettings, place: Place, reject: Reject
 ) -> np.ndarray:
-    """The Unix time at which each row's date begins."""
+    """Return the Unix time at which each row's date begins."""
     dates, date_of = categories(column)
     bare = [re.sub(r"[T\s]+(?:00?:00(?::00(?:\.0+)?)?|12:00:00 AM)$", "", text) for text in dates]
     seconds = _midnights(bare, date_of, settings, place)
@@ -102,7 +102,7 @@ def _without_meridiem(rest: str) -> str:
 
 
 def _suffix(rest: str, settings: InputSettings) -> tuple[float, float]:
-    """The hours that AM or PM adds (-1 for neither), and the offset from UTC (NaN if unknown)."""
+    """Return the hours that AM or PM adds (-1 for neither), and the UTC offset (NaN if unknown)."""
     zone = _without_meridiem(rest)
     meridiem = -1 if zone == rest.lower() else 12 * (rest[0] in "pP")
     offset_s = _zone_offset_s(zone)
@@ -118,7 +118,7 @@ def _zone_offset_s(zone: str) -> float | None:
 
 
 def _date_fields(text: str) -> tuple[list[int], list[str]] | None:
-    """A date's three numbers, and the orders that its form allows."""
+    """Return a date's three numbers, and the orders that its form allows."""
     numbers = re.findall(r"\d+", text)
     words = re.findall(r"[^\W\d]{3,}", text.lower())
     month = [i + 1 for word in words for i, name in enumerate(_MONTHS) if re.match(name, word)]
@@ -161,7 +161,7 @@ def _midnights(
         return one[date_of]
 
     def fault(days: np.ndarray) -> tuple[int, float]:
-        """Of two readings, the right one has no impossible dates and no leap of a month."""
+        """Score an order of day and month: the right one has no impossible date or month's leap."""
         valid = days[np.isfinite(days)]
         return len(days) - len(valid), np.ptp(valid) if len(valid) else 0
 

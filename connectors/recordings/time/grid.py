@@ -1,4 +1,4 @@
-"""Putting stamps on the frame grid: the rate, and each row's frame.
+"""Stamps are put on the frame grid, which gives the rate and each row's frame.
 
 The rate comes from the first stamps alone, and a row's frame from the rows before it, so that
 cutting a recording short changes nothing that is left.
@@ -31,7 +31,10 @@ class FrameGrid(NamedTuple):
 
 
 def fit_grid(clock: TimeAxis, rows_differ: bool, settings: InputSettings, log: Log) -> FrameGrid:
-    """`rows_differ` says that rows with the same stamp hold different values."""
+    """Find the frame rate and each row's frame.
+
+    `rows_differ` says that rows with the same stamp hold different values.
+    """
     times_s, name = clock.times_s, clock.origin.name
     rising = np.diff(times_s)
     backwards = (rising < 0).sum() > 9 * (rising > 0).sum()
@@ -63,7 +66,7 @@ def fit_grid(clock: TimeAxis, rows_differ: bool, settings: InputSettings, log: L
 
 
 def own_rate(clock: TimeAxis) -> float | None:
-    """The rate of these stamps alone, if they are enough to show one."""
+    """Return the rate of these stamps alone, if they are enough to show one."""
     times_s = np.unique(clock.times_s[: 2 * _RATE_STAMPS])
     distinct = len(times_s) > 0.9 * len(clock.times_s[: 2 * _RATE_STAMPS])
     if not clock.rate_hz and distinct and len(times_s) >= _PHASE_STAMPS:
@@ -95,7 +98,7 @@ def _checked(rate_hz: float, clock: TimeAxis) -> float:
 
 
 def _rate(times_s: np.ndarray, clock: TimeAxis, log: Log) -> float:
-    """The rate of distinct, rising times, which may be rounded, jittered and have gaps."""
+    """Estimate the rate of distinct, rising times, which may be rounded, jittered and have gaps."""
     times_s = times_s - times_s[0]
     steps = np.diff(times_s)
     step = float(np.quantile(steps, 0.4, method="lower"))
@@ -107,7 +110,7 @@ def _rate(times_s: np.ndarray, clock: TimeAxis, log: Log) -> float:
         return _exact_rate(float(single.mean()), clock, log)
 
     def coherence(rate_hz: float) -> float:
-        """One if every stamp is on a frame, and near zero if they fall anywhere."""
+        """Return one if every stamp is on a frame, and nearly zero if they fall anywhere."""
         return abs(np.exp(2j * np.pi * rate_hz * times_s).mean())
 
     near = [rate for rate in _USUAL_RATES_HZ if abs(rate * step - 1) < 0.25]
@@ -127,7 +130,10 @@ def _rate(times_s: np.ndarray, clock: TimeAxis, log: Log) -> float:
 
 
 def _exact_rate(step_s: float, clock: TimeAxis, log: Log) -> float:
-    """A constant step is believed, even one that looks like a usual step with digits lost."""
+    """Return the rate of a constant step.
+
+    The step is believed, even if it looks like a usual step with digits lost.
+    """
     whole = max(round(1 / step_s), 1)
     if abs(whole * step_s - 1) < 1e-4:
         return float(whole)
@@ -161,7 +167,10 @@ def _nearest_frames(position: np.ndarray, name: str, log: Log) -> np.ndarray:
 
 
 def _spread_repeats(times_s: np.ndarray, clock: TimeAxis, log: Log) -> tuple[float, np.ndarray]:
-    """Stamps coarser than the frames: rows follow each other, and stamps place only the gaps."""
+    """Find the rate and the frames where stamps are coarser than the frames.
+
+    Rows are taken to follow each other, and the stamps place only the gaps.
+    """
     starts = np.flatnonzero(np.diff(times_s, prepend=-np.inf) > _SAME_S)
     counts, steps = np.diff(starts)[1:_RATE_STAMPS], np.diff(times_s[starts])[1:_RATE_STAMPS]
     estimate = math.inf

@@ -1,4 +1,4 @@
-"""Finding a table's time columns and turning them into seconds."""
+"""This module finds a table's time columns and turns them into seconds."""
 
 import re
 from datetime import datetime, timedelta
@@ -37,7 +37,10 @@ _DATED_FROM_S = 1e8  # 1973: no recording's own clock runs so long
 
 
 def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps, list[int]]:
-    """Each row's time, and the columns that gave it. With no such column, --rate must be given."""
+    """Return each row's time and the columns that gave it.
+
+    With no such column, --rate is needed.
+    """
 
     def place(row: int) -> str:
         return table.origin.place(table.first_line + row)
@@ -167,7 +170,7 @@ def _fraction_s(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _on_days(stamps: Stamps, midnights: np.ndarray) -> Stamps:
-    """Times of day with their dates. A spreadsheet keeps a time as a fraction of the day."""
+    """Add their dates to times of day, which a spreadsheet keeps as fractions of the day."""
     start = stamps.seconds[np.isfinite(stamps.seconds)][:20_000]
     steps = np.abs(np.diff(start))
     if (steps > 0).any() and start.max() <= 1 and np.median(steps[steps > 0]) < _FINEST_STEP_S:
@@ -176,7 +179,7 @@ def _on_days(stamps: Stamps, midnights: np.ndarray) -> Stamps:
 
 
 def _numeric_dates(values: np.ndarray) -> np.ndarray:
-    """Dates as 20240131, or as a spreadsheet's day numbers."""
+    """Convert dates written as 20240131, or as a spreadsheet's day numbers, to Unix time."""
     if not measure_opening(values) > 1e7:
         return (np.floor(values) - _EPOCHS["excel"][1]) * 86_400
     whole = np.nan_to_num(values).astype(np.int64)
@@ -186,7 +189,7 @@ def _numeric_dates(values: np.ndarray) -> np.ndarray:
 
 
 def to_utc(local_s: np.ndarray, zone_name: str | None, log: Log) -> np.ndarray:
-    """Wall-clock times as UTC. When clocks change, stamps leap by an hour, on the hour."""
+    """Convert wall-clock times to UTC. When clocks change, stamps leap by an hour, on the hour."""
     steps = np.diff(local_s, prepend=local_s[0])
     on_the_hour = (local_s + 0.001) % 3600 < 1.002
     back = on_the_hour & (np.abs(steps + 3599.5) <= 0.501)

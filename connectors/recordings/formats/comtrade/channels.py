@@ -1,4 +1,4 @@
-"""What a COMTRADE record's channels measure.
+"""This module works out what a COMTRADE record's channels measure.
 
 The standard's schema for phasor data names a channel STATION:NAME, gives its phase and part in the
 phase field (Am, +a, Br), and spells out C37.118's status word in digital channels. Records that
@@ -32,7 +32,7 @@ _UNSCALED = ("deg", "rad", "Hz", "mHz", "Hz/s", "pu")
 
 
 def primary_values(channel: "AnalogChannel", values: np.ndarray, log: Log) -> np.ndarray:
-    """Values on the grid's side of the instrument transformers."""
+    """Return the values on the grid's side of the instrument transformers."""
     secondary = channel.pors.upper() == "S" and canonical_unit(channel.uu) not in _UNSCALED
     if not secondary or min(channel.primary, channel.secondary) <= 0:
         return values
@@ -58,7 +58,7 @@ def channel_series(
 
 
 def _marks(channel: "AnalogChannel") -> tuple[str, str]:
-    """The phase, and the part: m(agnitude), a(ngle), r(eal), i(maginary) or none."""
+    """Return the phase, and the part: m(agnitude), a(ngle), r(eal), i(maginary) or none."""
     mark = channel.ph.lower()
     angular = canonical_unit(channel.uu) in ("deg", "rad")
     if len(mark) == 2 and mark[1] in "mari" and (mark != "ca" or angular):
@@ -68,7 +68,7 @@ def _marks(channel: "AnalogChannel") -> tuple[str, str]:
 
 
 def _reading(channel: "AnalogChannel", station: str | None) -> ParsedHeader:
-    """With no station, the channel's name alone says whose it is."""
+    """Parse a channel's name, unit and phase. With no station, the name alone says whose it is."""
     name = _RECTANGULAR.sub("", channel.name)
     if station is not None and ":" in name:
         station, _, name = (part.strip() for part in name.partition(":"))
@@ -92,7 +92,11 @@ def _reading(channel: "AnalogChannel", station: str | None) -> ParsedHeader:
 def _pair(
     channels: list["AnalogChannel"], series: list[Series], readings: list[ParsedHeader]
 ) -> None:
-    """The two parts of a phasor share a name, and only the first has the unit that says of what."""
+    """Pair the two parts of each phasor, as a magnitude and an angle.
+
+    They share a name, and only the first has the unit that says whether it is a voltage or a
+    current.
+    """
     firsts: dict[tuple[str, str, str], int] = {}
     for i, channel in enumerate(channels):
         phase, part = _marks(channel)

@@ -1,4 +1,4 @@
-"""The files of a COMTRADE record, checked and mended so that the `comtrade` package reads them.
+"""A COMTRADE record's files are checked and mended, so that the `comtrade` package reads them.
 
 The package believes the configuration's count of samples: it fills a short file with zeros, and
 ignores the end of a long one. So the samples are counted here, and it is told the true number.
@@ -51,13 +51,16 @@ def is_comtrade(head: bytes) -> bool:
 
 
 def configuration_of(path: Path) -> Path | None:
-    """The CFG file beside a record's data, header or information file."""
+    """Find the CFG file beside a record's data, header or information file."""
     cfg = _beside(path, "cfg") if _extension(path) in ("dat", "hdr", "inf") else None
     return cfg if cfg and is_comtrade(first_bytes(cfg)) else None
 
 
 def refuse_lone_data(path: Path, head: bytes, settings: InputSettings) -> None:
-    """A DAT file numbers its samples from 1, and means nothing without its scales."""
+    """Refuse a DAT file that has no configuration, since it means nothing without its scales.
+
+    Such a file is recognised because it numbers its samples from 1.
+    """
     numbered = re.match(rb"\x01\0\0\0| *0*1,[-\d ,.]+\r?\n *0*2,", head)
     if numbered and _extension(path) == "dat" and settings.header_rows is None:
         raise InputError(
@@ -83,7 +86,7 @@ def _beside(path: Path, extension: str) -> Path | None:
 
 
 def read_parts(path: Path, settings: InputSettings, log: Log) -> tuple[str, Path | bytes | None]:
-    """The configuration, and the data: its file, or its section of a CFF file."""
+    """Return the configuration's text, and the data: its file, or its section of a CFF file."""
     whole = read_whole(path)
     if b"\0" in whole[:8] or b"\n" not in whole:  # UTF-16 or bare returns: text throughout
         whole = b"".join(read_chunks(path, settings.encoding, log))
@@ -143,7 +146,10 @@ def parse_configuration(text: str, path: Path, settings: InputSettings, log: Log
 
 
 def _mended_stamp(line: str, of_1991: bool, path: Path, settings: InputSettings, log: Log) -> str:
-    """The day comes first since 1999, though some devices still put the month there."""
+    """Rewrite a date and time in the order that the record's revision prescribes.
+
+    The day has come first since 1999, though some devices still put the month there.
+    """
     day_text, _, time_text = (part.strip() for part in line.partition(","))
     first, second, year = map(int, day_text.split("/"))
     order = settings.date_order or ("month-first" if of_1991 else "day-first")
@@ -159,7 +165,7 @@ def _mended_stamp(line: str, of_1991: bool, path: Path, settings: InputSettings,
 def ascii_samples(
     chunks: list[bytes], cfg: "Cfg", origin: Origin, skip_bad: bool, log: Log
 ) -> list[str]:
-    """The lines that hold a whole sample. A blank value is a missing one."""
+    """Return the lines that hold a whole sample. A blank value is a missing one."""
     analogs = slice(2, 2 + cfg.analog_count)
     width = analogs.stop + cfg.status_count
     lines = decode(b"".join(chunks)).rstrip("\x1a\0\r\n ").replace(" ", "").split("\n")
@@ -184,7 +190,7 @@ def ascii_samples(
 
 
 def binary_samples(data: bytes, cfg: "Cfg", origin: Origin, log: Log) -> int:
-    """How many whole samples there are."""
+    """Count the whole samples in binary data."""
     size = 8 + cfg.analog_count * _VALUE_BYTES[cfg.ft.upper()] + 2 * -(-cfg.status_count // 16)
     count, spare = divmod(len(data), size)
     numbers = np.ndarray(count, "<u4", data, strides=size)

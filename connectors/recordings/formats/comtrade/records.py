@@ -1,4 +1,4 @@
-"""A COMTRADE record as series on its own time axis."""
+"""A COMTRADE record is read as series on its own time axis."""
 
 import re
 from datetime import datetime
@@ -119,7 +119,7 @@ def _read_data(
 
 
 def _start_s(configuration: Configuration, settings: InputSettings, log: Log) -> tuple[float, bool]:
-    """The time of the first sample, and whether it is Unix time."""
+    """Return the time of the first sample, and whether it is Unix time."""
     start = configuration.cfg.start_timestamp
     if start.year < 1970:  # the date was left blank
         return 0.0, False
@@ -130,7 +130,7 @@ def _start_s(configuration: Configuration, settings: InputSettings, log: Log) ->
 
 
 def _stretches(configuration: Configuration, times_s: np.ndarray) -> dict[float, np.ndarray]:
-    """The samples taken at each rate. A rate of 0 means that only their stamps tell."""
+    """Return the samples taken at each rate. A rate of 0 means that only their stamps tell."""
     cfg = configuration.cfg
     rates = np.full(len(times_s), 0 if cfg.timestamp_critical else cfg.sample_rates[-1][0])
     for rate, last in reversed(cfg.sample_rates[:-1]):

@@ -1,4 +1,4 @@
-"""Telling a record of waveforms from one of phasors, and saying what it holds."""
+"""This module tells a record of waveforms from one of phasors, and describes what it holds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class WaveformError(InputError):
 
 
 def alternates(values: np.ndarray, times_s: np.ndarray) -> bool:
-    """Whether the values cross zero as a line voltage does: steadily, and not as noise would."""
+    """Return whether the values cross zero as a line voltage does: steadily, and not like noise."""
     rising_s = times_s[1:][(values[:-1] < 0) & (values[1:] >= 0)]
     if len(rising_s) < 4:
         return False
