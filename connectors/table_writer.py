@@ -33,18 +33,18 @@ def write_table(
     frames = range(min(b.first_frame for b in blocks), max(b.end_frame for b in blocks))
     rows_at_once = max(1, _VALUES_AT_ONCE // len(names))
     with open_replacement(path) as file:
-        file.write(_header(names))
+        file.write(_encode_header(names))
         for start in range(0, len(frames), rows_at_once):
             batch = frames[start : start + rows_at_once]
             times_s = np.arange(batch.start, batch.stop) / rate_hz
-            columns = np.vstack([times_s, *(_values(block, batch) for block in blocks)])
+            columns = np.vstack([times_s, *(_take_values(block, batch) for block in blocks)])
             arrays = [pa.array(column, from_pandas=True) for column in columns.round(_DECIMALS)]
             options = pyarrow.csv.WriteOptions(include_header=False)
             pyarrow.csv.write_csv(pa.table(arrays, names), file, options)
             on_rows(len(batch))
 
 
-def _header(names: list[str]) -> bytes:
+def _encode_header(names: list[str]) -> bytes:
     """Encode the header row.
 
     A leading apostrophe stops a spreadsheet running a name as a formula.
@@ -55,7 +55,7 @@ def _header(names: list[str]) -> bytes:
     return line.getvalue().encode()
 
 
-def _values(block: Block, frames: range) -> np.ndarray:
+def _take_values(block: Block, frames: range) -> np.ndarray:
     at = np.arange(frames.start, frames.stop) - block.first_frame
     held = (at >= 0) & (at < block.values.shape[1])
     return np.where(held, block.values.take(at, axis=1, mode="clip"), np.nan)

@@ -19,16 +19,16 @@ class Clock:
         """Format a time within the recording, with its day only if the recording spans several."""
         if not self.dated:
             return f"{time_s:.0f} s"
-        return _utc(time_s, with_day=self.start_s // 86400 != self.end_s // 86400)
+        return _format_utc(time_s, with_day=self.start_s // 86400 != self.end_s // 86400)
 
     def full(self, time_s: float) -> str:
-        return _utc(time_s, with_day=True) if self.dated else self.moment(time_s)
+        return _format_utc(time_s, with_day=True) if self.dated else self.moment(time_s)
 
     def span(self, start_s: float, end_s: float) -> str:
         return f"{self.moment(start_s).rpartition(' ')[0]} to {self.moment(end_s)}"
 
 
-def _utc(time_s: float, with_day: bool) -> str:
+def _format_utc(time_s: float, with_day: bool) -> str:
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d " * with_day + "%H:%M:%S UTC")
 
 
@@ -75,4 +75,4 @@ def format_moment(time_s: float) -> str:
     """Format a live record's time, with its day unless that is today."""
     if not is_dated(time_s):
         return f"{time_s:.0f} s"
-    return _utc(time_s, with_day=time_s // 86400 != time.time() // 86400)
+    return _format_utc(time_s, with_day=time_s // 86400 != time.time() // 86400)

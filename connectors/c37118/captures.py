@@ -57,7 +57,7 @@ def read_capture(path: Path, open_binary: Callable[[], BinaryIO]) -> tuple[list[
     return runs, [f"{Path(path).name}: {note}." for note in capture.notes]
 
 
-class _Track:
+class _PmuFrames:
     def __init__(self) -> None:
         self.indexes, self.clock_ok, self.data = array("q"), bytearray(), bytearray()
 
@@ -73,7 +73,7 @@ class _Capture:
             self._note,
             _MAX_HELD_BYTES,
         )
-        self._tracks: dict[PmuConfiguration, _Track] = defaultdict(_Track)
+        self._pmu_frames: dict[PmuConfiguration, _PmuFrames] = defaultdict(_PmuFrames)
         self._kinds: Counter[int] = Counter()
         self._sample_bytes = 0
 
@@ -91,15 +91,15 @@ class _Capture:
         from modewatch.connectors.c37118.packets import Conversation, Packets
 
         packets = Packets(file, ng)
-        flows: dict[Conversation, tuple[Splitter, DeviceCounters, str]] = {}
-        for flow, data in packets:
-            if flow not in flows:
+        conversations: dict[Conversation, tuple[Splitter, DeviceCounters, str]] = {}
+        for conversation, data in packets:
+            if conversation not in conversations:
                 own = DeviceCounters()
-                flows[flow] = Splitter(own), own, packets.sender(flow)
-            splitter, own, sender = flows[flow]
-            feed = splitter.feed if flow.tcp else splitter.feed_datagram
+                conversations[conversation] = Splitter(own), own, packets.sender(conversation)
+            splitter, own, sender = conversations[conversation]
+            feed = splitter.feed if conversation.tcp else splitter.feed_datagram
             own.frames_in += self._take(feed(data) if data else splitter.finish(), sender)
-        for splitter, own, sender in flows.values():
+        for splitter, own, sender in conversations.values():
             own.frames_in += self._take(splitter.finish(), sender)
             if own.frames_in:  # or it is some other protocol
                 self._counters.bad_bytes += own.bad_bytes
@@ -114,10 +114,10 @@ class _Capture:
 
     def _keep(self, readings: list[Frames]) -> None:
         for reading in readings:
-            track = self._tracks[reading.source]
-            track.indexes.append(reading.first_frame)
-            track.clock_ok.append(reading.clock_ok)
-            track.data += reading.data
+            kept = self._pmu_frames[reading.source]
+            kept.indexes.append(reading.first_frame)
+            kept.clock_ok.append(reading.clock_ok)
+            kept.data += reading.data
             self._sample_bytes += len(reading.data)
         if self._sample_bytes > MAX_SAMPLE_BYTES:
             raise InputError(
@@ -129,8 +129,8 @@ class _Capture:
             self.notes[text] = None
 
     def runs(self) -> list[Frames]:
-        if not self._tracks:
-            raise InputError(self._why_empty())
+        if not self._pmu_frames:
+            raise InputError(self._explain_emptiness())
         counters = self._counters
         for count, what in (
             (counters.bad_bytes, "skipped bytes that are in no whole frame with a good checksum"),
@@ -144,27 +144,27 @@ class _Capture:
         maps = [chosen for stream in self._decoder.streams for chosen in stream.maps]
         if unused := list(dict.fromkeys(name for chosen in maps for name in chosen.left_out)):
             self._note(f"the positive sequence is used, so left out {list_names(unused)}")
-        times_s = [np.asarray(t.indexes) / source.rate_hz for source, t in self._tracks.items()]
+        times_s = [np.asarray(t.indexes) / source.rate_hz for source, t in self._pmu_frames.items()]
         middle_s = np.quantile(np.concatenate(times_s), 0.5, method="higher")
-        return [run for source in list(self._tracks) for run in self._cut(source, middle_s)]
+        return [run for source in list(self._pmu_frames) for run in self._cut(source, middle_s)]
 
     def _cut(self, source: PmuConfiguration, middle_s: float) -> Iterator[Frames]:
-        track = self._tracks.pop(source)
-        indexes, rows = np.unique(track.indexes, return_index=True)
-        if repeats := len(track.indexes) - len(rows):
+        kept = self._pmu_frames.pop(source)
+        indexes, rows = np.unique(kept.indexes, return_index=True)
+        if repeats := len(kept.indexes) - len(rows):
             self._note(f"skipped frames of {source.pmu!r} with the time of another: {repeats:,}")
         near = np.abs(indexes / source.rate_hz - middle_s) < _STRAY_S
         if strays := int((~near).sum()):
             self._note(f"set aside frames of {source.pmu!r} stamped far from the rest: {strays:,}")
         indexes, rows = indexes[near], rows[near]
-        clock_ok = np.frombuffer(track.clock_ok, bool)[rows]
-        values = np.frombuffer(track.data, "<f8").reshape(len(track.indexes), -1)
+        clock_ok = np.frombuffer(kept.clock_ok, bool)[rows]
+        values = np.frombuffer(kept.data, "<f8").reshape(len(kept.indexes), -1)
         breaks = np.flatnonzero((np.diff(indexes) != 1) | np.diff(clock_ok)) + 1
         for start, end in pairwise([0, *breaks.tolist(), len(rows)] if len(rows) else []):
             data = values[rows[start:end]].tobytes()
             yield Frames(source, int(indexes[start]), end - start, data, bool(clock_ok[start]))
 
-    def _why_empty(self) -> str:
+    def _explain_emptiness(self) -> str:
         kinds, more = self._kinds, "".join(f"; {note}" for note in list(self.notes)[:3])
         if not kinds:
             return f"it holds no C37.118 frames{more}"

@@ -66,11 +66,11 @@ class ChannelMap:
         ]
         channels = [Channel("f", "frequency", "Hz")]
         for k in kept:
-            channels += _phasor_channels(k)
+            channels += _make_phasor_channels(k)
         names = {channel.name for channel in channels}
         for number, name in enumerate(station.analogs, start=1):
-            unique = _unused(name or f"analog {number}", names)
-            channels.append(_analog_channel(unique, name, station.float_analogs))
+            unique = _make_unique(name or f"analog {number}", names)
+            channels.append(_make_analog_channel(unique, name, station.float_analogs))
         self.channels = tuple(channels)
 
     def select(self, x: list[float]) -> list[float]:
@@ -96,7 +96,7 @@ def _positive_sequence(x: list[float], at: int, second: int, third: int) -> tupl
     return abs(z) / 3, math.atan2(z.imag, z.real)
 
 
-def _phasor_channels(kept: _Kept) -> list[Channel]:
+def _make_phasor_channels(kept: _Kept) -> list[Channel]:
     line, start = kept.line, f"{kept.line} " if kept.line else ""
     if kept.current:
         return [
@@ -109,7 +109,7 @@ def _phasor_channels(kept: _Kept) -> list[Channel]:
     ]
 
 
-def _analog_channel(unique: str, name: str, is_float: bool) -> Channel:
+def _make_analog_channel(unique: str, name: str, is_float: bool) -> Channel:
     """Make the channel of an analog, with a unit only if it is a float whose name ends in one.
 
     The protocol gives an analog no unit, and leaves an integer's scale to the user.
@@ -135,7 +135,7 @@ def _choose(station: Station) -> list[_Kept]:
     used: dict[bool, set[str]] = {False: set(), True: set()}
     return [
         k._replace(
-            line=_unused(k.line, used[k.current]),
+            line=_make_unique(k.line, used[k.current]),
             # Elsewhere a lone B may as well be a second bus or line, and is left as it is.
             lead_deg=k.lead_deg if three_phase and k.current and k.line not in voltages else 0.0,
         )
@@ -180,7 +180,7 @@ def _read_name(name: str, current: bool) -> tuple[str, str]:
     return name, ""
 
 
-def _unused(name: str, used: set[str]) -> str:
+def _make_unique(name: str, used: set[str]) -> str:
     unique = name
     while unique in used:
         unique = f"{unique} #{len(used) + 1}".strip()

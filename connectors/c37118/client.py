@@ -61,7 +61,7 @@ class Client:
                     self._listener = None
                     await self._stream(link)
             except OSError as error:
-                self._tell(f"{_cause(error)}; trying again")
+                self._tell(f"{_describe_error(error)}; trying again")
             if self.counters.connected:
                 wait_s = settings.first_retry_s
             self.counters.connected = False
@@ -87,15 +87,15 @@ class Client:
 
     async def _open(self, family: int, kind: int, peer: Any) -> socket.socket:
         if self.address.transport == "udp-listen":
-            return _bound(family, peer)
+            return _bind_udp(family, peer)
         if kind == socket.SOCK_DGRAM:
             # Left unconnected, since a device may answer from another port than it listens on.
             with socket.socket(family, kind) as probe:
                 probe.connect(peer)  # sends nothing, but picks our address on the way to it
                 own, _, *scope = probe.getsockname()
             self._peer = peer
-            return _bound(family, (own, self.address.local_port, *scope))
-        with _new_socket(family, kind) as link:
+            return _bind_udp(family, (own, self.address.local_port, *scope))
+        with _open_socket(family, kind) as link:
             async with asyncio.timeout(self._settings.silence_s):
                 await asyncio.get_running_loop().sock_connect(link, peer)
         return link
@@ -104,9 +104,9 @@ class Client:
         host, port = self.address.host, self.address.port
         try:
             family, *_, own = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
-            return _bound(family, own)
+            return _bind_udp(family, own)
         except OSError as error:
-            raise InputError(f"cannot listen on {self.address}: {_cause(error)}") from None
+            raise InputError(f"cannot listen on {self.address}: {_describe_error(error)}") from None
 
     async def _stream(self, link: socket.socket) -> None:
         loop, settings = asyncio.get_running_loop(), self._settings
@@ -232,7 +232,7 @@ class Client:
 
 
 @contextmanager
-def _new_socket(family: int, kind: int) -> Iterator[socket.socket]:
+def _open_socket(family: int, kind: int) -> Iterator[socket.socket]:
     """Yield a non-blocking socket, which is closed only if setting it up fails."""
     link = socket.socket(family, kind)
     try:
@@ -243,15 +243,15 @@ def _new_socket(family: int, kind: int) -> Iterator[socket.socket]:
         raise
 
 
-def _bound(family: int, own: Any) -> socket.socket:
-    with _new_socket(family, socket.SOCK_DGRAM) as link:
+def _bind_udp(family: int, own: Any) -> socket.socket:
+    with _open_socket(family, socket.SOCK_DGRAM) as link:
         with suppress(OSError):
             link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_BUFFER_BYTES)
         link.bind(own)
     return link
 
 
-def _cause(error: OSError) -> str:
+def _describe_error(error: OSError) -> str:
     if error.errno == errno.ECONNREFUSED:
         return "the connection was refused"
     return error.strerror or str(error) or "no answer"

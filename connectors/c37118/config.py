@@ -71,10 +71,10 @@ def _decode_station(body: bytes, at: int) -> tuple[Station, int]:
     tail_at = units_at + 4 * (phasors + analogs + digitals)
     nominal, revision = struct.unpack_from(">HH", body, tail_at)
     starts = range(names_at, names_at + NAME_BYTES * (phasors + analogs), NAME_BYTES)
-    names = [_text(body[start : start + NAME_BYTES]) for start in starts]
+    names = [_decode_name(body[start : start + NAME_BYTES]) for start in starts]
     units = struct.unpack_from(f">{phasors}I", body, units_at)
     station = Station(
-        _text(name),
+        _decode_name(name),
         idcode,
         tuple(Phasor(names[i], bool(u >> 24 & 1), u & _LOW_24) for i, u in enumerate(units)),
         tuple(names[phasors:]),
@@ -89,7 +89,7 @@ def _decode_station(body: bytes, at: int) -> tuple[Station, int]:
     return station, tail_at + 4
 
 
-def _text(raw: bytes) -> str:
+def _decode_name(raw: bytes) -> str:
     """Decode a name.
 
     The standard asks for ASCII and spaces, but devices also send zeros and their own alphabets.
@@ -125,12 +125,12 @@ def encode_station(station: Station) -> bytes:
     units += [1] * len(station.analogs) + [0xFFFF] * station.digital_words
     return b"".join(
         [
-            _STATION.pack(_padded(station.name), station.idcode, form, *counts),
-            *map(_padded, names),
+            _STATION.pack(_encode_name(station.name), station.idcode, form, *counts),
+            *map(_encode_name, names),
             struct.pack(f">{len(units)}IHH", *units, station.nominal_hz == 50, station.revision),
         ]
     )
 
 
-def _padded(name: str) -> bytes:
+def _encode_name(name: str) -> bytes:
     return name.encode()[:NAME_BYTES].decode(errors="ignore").encode().ljust(NAME_BYTES)

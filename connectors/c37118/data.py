@@ -56,13 +56,13 @@ class BlockCodec:
         elif x[at] > station.nominal_hz / 2:
             self._sends_deviation = False
         else:
-            x[at] = self._from_deviation(x[at])
+            x[at] = self._resolve_deviation(x[at])
         if not station.float_analogs:
             for i in self._analogs:
                 x[i] = nan if x[i] == _MISSING else x[i]
         return x
 
-    def _from_deviation(self, value_hz: float) -> float:
+    def _resolve_deviation(self, value_hz: float) -> float:
         """Return the frequency for a float FREQ that is far below nominal.
 
         Some devices send the deviation from nominal there. From the others, 0 Hz means no signal.
@@ -80,20 +80,26 @@ class BlockCodec:
             if station.float_phasors:
                 continue
             if not station.polar:
-                x[i], x[i + 1] = _count(x[i] / scale), _count(x[i + 1] / scale)
+                x[i], x[i + 1] = _round_to_int16(x[i] / scale), _round_to_int16(x[i + 1] / scale)
             elif 0 <= x[i] / scale < 0xFFFF + 0.5:
-                x[i], x[i + 1] = round(x[i] / scale), _count(1e4 * remainder(x[i + 1], tau))
+                x[i], x[i + 1] = (
+                    round(x[i] / scale),
+                    _round_to_int16(1e4 * remainder(x[i + 1], tau)),
+                )
             else:
                 x[i], x[i + 1] = 0x8000, _MISSING
         if not station.float_frequency:
-            x[at], x[at + 1] = _count(1000 * (x[at] - station.nominal_hz)), _count(100 * x[at + 1])
+            x[at], x[at + 1] = (
+                _round_to_int16(1000 * (x[at] - station.nominal_hz)),
+                _round_to_int16(100 * x[at + 1]),
+            )
         if not station.float_analogs:
             for i in self._analogs:
-                x[i] = _count(x[i])
+                x[i] = _round_to_int16(x[i])
         return stat.to_bytes(2) + self._struct.pack(*x)[2:]
 
 
-def _count(value: float) -> int:
+def _round_to_int16(value: float) -> int:
     return round(value) if isfinite(value) and abs(value) < 0x7FFF + 0.5 else _MISSING
 
 

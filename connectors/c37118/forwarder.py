@@ -127,7 +127,7 @@ class Forwarder:
             self._say_seldom("the buffer for Kafka is full: dropping samples")
         except KafkaException as error:
             self._counters.undelivered_frames += count
-            self._refused(error.args[0])
+            self._report_refusal(error.args[0])
         else:
             self._counters.records_out += 1
             self._counters.frames_out += count
@@ -136,7 +136,7 @@ class Forwarder:
         try:
             self._producer.poll(0)
         except KafkaException as error:
-            self._refused(error.args[0])
+            self._report_refusal(error.args[0])
         self._counters.buffered_records = len(self._producer)
 
     def _note_error(self, error: KafkaError) -> None:
@@ -150,7 +150,7 @@ class Forwarder:
             if error.code() not in (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT):
                 self._say_seldom(f"Kafka refuses samples: {error.str()}")
 
-    def _refused(self, error: KafkaError) -> None:
+    def _report_refusal(self, error: KafkaError) -> None:
         if error.fatal() or error.code() == KafkaError._FATAL:
             raise DeliveryError(f"cannot write to Kafka at {self._kafka.bootstrap}: {error.str()}")
         self._say_seldom(f"Kafka refuses samples: {error.str()}")

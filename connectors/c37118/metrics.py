@@ -22,13 +22,13 @@ class GatewayMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         devices = dict(self._counters.devices)
         for field in fields(DeviceCounters):
-            family = _family(field.name, ["device"])
+            family = _make_family(field.name, ["device"])
             for address, device in devices.items():
                 family.add_metric([address], getattr(device, field.name))
             yield family
         for field in fields(Counters):
             if field.name != "devices":
-                family = _family(field.name, [])
+                family = _make_family(field.name, [])
                 family.add_metric([], getattr(self._counters, field.name))
                 yield family
 
@@ -44,7 +44,7 @@ class GatewayMetrics(Collector):
         return "" if any(device.connected for device in devices) else "no device is sending"
 
 
-def _family(name: str, labels: list[str]) -> CounterMetricFamily | GaugeMetricFamily:
+def _make_family(name: str, labels: list[str]) -> CounterMetricFamily | GaugeMetricFamily:
     kind = GaugeMetricFamily if name in _GAUGES else CounterMetricFamily
     return kind(
         f"modewatch_gateway_{name}", f"{name.replace('_', ' ').capitalize()}.", labels=labels

@@ -62,7 +62,7 @@ class Packets:
     """
 
     def __init__(self, file: BinaryIO, ng: bool) -> None:
-        self._records = _pcapng_records(file) if ng else _pcap_records(file)
+        self._records = _read_pcapng(file) if ng else _read_pcap(file)
         self.faults: Counter[str] = Counter()
         self._sequences: dict[Conversation, _Sequence] = {}
         self._servers: set[tuple[bytes, int]] = set()
@@ -81,11 +81,11 @@ class Packets:
         try:
             for link, record in self._records:
                 if ip := self._unwrap(link, record):
-                    yield from self._payloads(ip)
+                    yield from self._extract_payloads(ip)
         except EOFError:
             self.faults["records at the end that are cut short or damaged"] += 1
-        for flow in self._sequences:
-            yield from self._drain(flow, 0)
+        for conversation in self._sequences:
+            yield from self._drain(conversation, 0)
 
     def _unwrap(self, link: int, record: bytes) -> dpkt.ip.IP | dpkt.ip6.IP6 | None:
         if link not in _LINKS and link not in _RAW_IP + _LOOPBACK:
@@ -124,38 +124,40 @@ class Packets:
             self.faults["datagrams with a piece missing"] += 1
         return None
 
-    def _payloads(self, ip: dpkt.ip.IP | dpkt.ip6.IP6) -> Iterator[Payload]:
+    def _extract_payloads(self, ip: dpkt.ip.IP | dpkt.ip6.IP6) -> Iterator[Payload]:
         segment = ip.data
         if not isinstance(segment, dpkt.tcp.TCP | dpkt.udp.UDP):
             return
-        flow = Conversation(
+        conversation = Conversation(
             isinstance(segment, dpkt.tcp.TCP), ip.src, segment.sport, ip.dst, segment.dport
         )
         data = bytes(segment.data)
-        if not flow.tcp:
+        if not conversation.tcp:
             if data:
-                yield Payload(flow, data)
+                yield Payload(conversation, data)
             return
         opens = bool(segment.flags & dpkt.tcp.TH_SYN)
         if not (opens or data):
             return
-        number, known = segment.seq + opens, self._sequences.get(flow)
+        number, known = segment.seq + opens, self._sequences.get(conversation)
         if opens and segment.flags & dpkt.tcp.TH_ACK:
-            self._servers.add((flow.source, flow.source_port))
+            self._servers.add((conversation.source, conversation.source_port))
         if known and (
             number != known.start if opens else abs(known.ahead(number)) > _MAX_LEAP_BYTES
         ):
-            yield from self._drain(flow, 0)
-            yield Payload(flow, b"")
+            yield from self._drain(conversation, 0)
+            yield Payload(conversation, b"")
             known = None
         if known is None:
-            known = self._sequences[flow] = _Sequence(number)
+            known = self._sequences[conversation] = _Sequence(number)
         if data:
             known.add(number, data)
-            yield from self._drain(flow, _MAX_WAITING)
+            yield from self._drain(conversation, _MAX_WAITING)
 
-    def _drain(self, flow: Conversation, patience: int) -> Iterator[Payload]:
-        return (Payload(flow, data) for data in self._sequences[flow].ready(patience))
+    def _drain(self, conversation: Conversation, patience: int) -> Iterator[Payload]:
+        return (
+            Payload(conversation, data) for data in self._sequences[conversation].ready(patience)
+        )
 
 
 def _read(file: BinaryIO, size: int) -> bytes:
@@ -164,7 +166,7 @@ def _read(file: BinaryIO, size: int) -> bytes:
     return data
 
 
-def _pcap_records(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
+def _read_pcap(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
     head = _read(file, 24)
     order = ">" if head[0] == 0xA1 else "<"
     link = struct.unpack_from(f"{order}I", head, 20)[0] & 0xFFFF
@@ -173,7 +175,7 @@ def _pcap_records(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
         yield link, _read(file, struct.unpack_from(f"{order}I", head, 8)[0])
 
 
-def _pcapng_records(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
+def _read_pcapng(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
     """Yield the link type and the bytes of each packet.
 
     dpkt's own reader gives every packet the first interface's link type, and trusts lengths.

@@ -22,7 +22,7 @@ class Playback:
         names: set[str] = set()
         for number, block in enumerate(blocks, start=1):
             phasors, analogs, values = _lay_out(block, nominal_hz, base_mva)
-            name = _fitted(block.pmu, "", names)
+            name = _fit_name(block.pmu, "", names)
             station = Station(name, number, phasors, analogs, nominal_hz=nominal_hz)
             absent = np.isnan(block.values).all(axis=0)
             self._pmus.append((BlockCodec(station), block.first_frame, values, absent))
@@ -87,8 +87,8 @@ def _lay_out(
         for kind, mark in ("voltage", "V+"), ("current", "I+"):
             m, a = row.get((f"{kind}_magnitude", line)), row.get((f"{kind}_angle", line))
             if m is not None and a is not None:
-                phasors.append(Phasor(_fitted(line, mark, names), kind == "current"))
-                rows += [x[m] * scales[kind][rest.pop(m).unit], np.radians(_wrapped(x[a]))]
+                phasors.append(Phasor(_fit_name(line, mark, names), kind == "current"))
+                rows += [x[m] * scales[kind][rest.pop(m).unit], np.radians(_wrap_degrees(x[a]))]
                 del rest[a]
 
     first_of = {channel.quantity: i for i, channel in reversed(list(enumerate(block.channels)))}
@@ -97,7 +97,9 @@ def _lay_out(
         frequency_hz = x[first_of["frequency"]]
         del rest[first_of["frequency"]]
     elif "voltage_angle" in first_of:
-        frequency_hz[1:] = _wrapped(np.diff(x[first_of["voltage_angle"]])) * block.rate_hz / 360
+        frequency_hz[1:] = (
+            _wrap_degrees(np.diff(x[first_of["voltage_angle"]])) * block.rate_hz / 360
+        )
     if not (frequency_hz > nominal_hz / 2).any():
         frequency_hz = frequency_hz + nominal_hz
     rows += [
@@ -109,17 +111,19 @@ def _lay_out(
     for i, c in rest.items():
         if not c.quantity.endswith("angle"):  # alone, it is worth no more than the frequency
             known = c.unit in _ANALOG_UNITS
-            analogs.append(_fitted(c.line, c.unit, names) if known else _fitted(c.name, "", names))
+            analogs.append(
+                _fit_name(c.line, c.unit, names) if known else _fit_name(c.name, "", names)
+            )
             rows.append(x[i])
     with np.errstate(over="ignore"):
         return tuple(phasors), tuple(analogs), np.array(rows, np.float32).T
 
 
-def _wrapped(angle_deg: np.ndarray) -> np.ndarray:
+def _wrap_degrees(angle_deg: np.ndarray) -> np.ndarray:
     return (angle_deg + 180) % 360 - 180
 
 
-def _fitted(text: str, ending: str, used: set[str]) -> str:
+def _fit_name(text: str, ending: str, used: set[str]) -> str:
     """Return a name of at most 16 bytes that is not yet in `used`, and add it there."""
     number = 1
     while True:

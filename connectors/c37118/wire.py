@@ -84,7 +84,7 @@ class Splitter:
             if size < ENVELOPE_BYTES or size > max(self._allowance, _SHORT_BYTES):
                 continue
             if start + size > end:
-                at = self._next_usual(data, start)
+                at = self._find_next_usual(data, start)
                 if at == start:
                     break
                 continue
@@ -124,7 +124,7 @@ class Splitter:
         self._counters.bad_bytes += len(self.rest)
         self.rest = b""
 
-    def _next_usual(self, data: bytes, start: int) -> int:
+    def _find_next_usual(self, data: bytes, start: int) -> int:
         """Return where a whole data frame like the last one begins, or else `start`.
 
         A false FRAMESIZE must not stall a slow stream while 64 KiB of good frames pile up.

@@ -41,8 +41,8 @@ def read_header(header: Header) -> ParsedHeader:
             cells.remove(cell)
             cells.reverse()
             break
-    cells = [_without_unit(_plain_tag(cell), reading) for cell in cells]
-    if cells and (branch := _branch(cells[0])):
+    cells = [_extract_unit(_simplify_tag(cell), reading) for cell in cells]
+    if cells and (branch := _parse_branch(cells[0])):
         reading.name, reading.line = branch
         cells = cells[1:]
 
@@ -69,18 +69,18 @@ def read_header(header: Header) -> ParsedHeader:
     return reading
 
 
-def _plain_tag(cell: str) -> str:
+def _simplify_tag(cell: str) -> str:
     """Drop a PI server's name, and give openPDC's PM1 and PA1 the one name that pairs them."""
     cell = re.sub(r"^\\\\[^\\]+\\", "", cell)
     return re.sub(r"(?i)-P[MA](\d+)(?=:)", r"-phasor \1", cell)
 
 
-def _without_unit(cell: str, reading: ParsedHeader) -> str:
+def _extract_unit(cell: str, reading: ParsedHeader) -> str:
     for match in _BRACKETED.finditer(cell):
         unit = canonical_unit(match[1])
         # "(A)" after a voltage is a phase, and brackets may also hold part of a name.
         if unit == "A" and (term := find_term(cell[: match.start()])) and term.kind == "voltage":
-            return f"{cell[: match.start()]} A{_without_unit(cell[match.end() :], reading)}"
+            return f"{cell[: match.start()]} A{_extract_unit(cell[match.end() :], reading)}"
         lone = match.end() == len(cell) and match[0].lstrip()[0] == "[" and len(match[1]) <= 8
         if unit or (lone and not find_term(match[1]) and not re.search(r"\d\d", match[1])):
             reading.unit = unit or reading.unit or match[1].strip(" -")
@@ -99,7 +99,7 @@ def _without_unit(cell: str, reading: ParsedHeader) -> str:
     return cell
 
 
-def _branch(cell: str) -> tuple[str, str] | None:
+def _parse_branch(cell: str) -> tuple[str, str] | None:
     """Return the bus and the line that a power-flow label names, or None for any other text.
 
     The label is number|name for a bus, and from|name|to|name|circuit for a branch.

@@ -79,14 +79,14 @@ _TRAIL = rf"(?:{_S}(?P<trail>{_PHASE}|{_LETTER}))?"
 _DEVIATION = rf"(?P<deviation>{_S}dev(?:iation)?|{_S}error)?"
 
 
-def _phasor(word: str) -> str:
+def _build_phasor_pattern(word: str) -> str:
     return (
         rf"{_LEAD}(?:{word})(?:{_S}phasor)?(?:{_S}(?P<phase>{_PHASE}|{_LETTER}|\+))?"
         rf"(?:{_S}{_PART})?{_TRAIL}"
     )
 
 
-def _symbol(letter: str) -> str:
+def _build_symbol_pattern(letter: str) -> str:
     """Build the pattern for symbols: V, VM, VPHA, V1_MAG, VA.ANG, and relays' V1LPM or IAWPM."""
     return (
         rf"{_LEAD}{letter}(?:_?(?P<phase>{_SEQUENCE}|{_LETTER}|\+|ph?|ps)|(?P<index>\d{{1,4}}))?"
@@ -114,12 +114,16 @@ _TERMS = [
     ("active_power", True, r"(?:wirk)?leistung|pelec"),
     ("reactive_power", False, rf"q(?:e|gen)?{_TRAIL}"),
     ("active_power", False, rf"p(?:e|gen)?{_TRAIL}"),
-    ("voltage", True, _phasor(rf"voltage|volt|spannung|tension|vol(?={_S}(?:mag|ang))")),
-    ("current", True, _phasor(rf"current|curr|strom|cur(?={_S}(?:mag|ang))")),
+    (
+        "voltage",
+        True,
+        _build_phasor_pattern(rf"voltage|volt|spannung|tension|vol(?={_S}(?:mag|ang))"),
+    ),
+    ("current", True, _build_phasor_pattern(rf"current|curr|strom|cur(?={_S}(?:mag|ang))")),
     ("voltage", True, r"abbv(?P<angle>h)?"),
     ("current", True, r"abbi(?P<angle>h)?"),
-    ("voltage", False, _symbol("[vu]")),
-    ("current", False, _symbol("i")),
+    ("voltage", False, _build_symbol_pattern("[vu]")),
+    ("current", False, _build_symbol_pattern("i")),
     ("voltage", True, rf"(?P<phase>l[123]){_S}{_PART}"),
     ("current", True, rf"(?P<phase>c[123]){_S}{_PART}"),
     ("", True, rf"{_LEAD}(?:rotor{_S})?{_PART}{_TRAIL}"),
@@ -155,7 +159,7 @@ def canonical_unit(text: str) -> str | None:
 def find_term(text: str) -> Term | None:
     """Find the term that a name is about: the last one, and a word rather than a lone letter."""
     terms = [
-        _term(kind, word, match)
+        _make_term(kind, word, match)
         for kind, word, pattern in _PATTERNS
         for match in pattern.finditer(text)
     ]
@@ -168,18 +172,18 @@ def find_term(text: str) -> Term | None:
     return max(terms, key=rank, default=None)
 
 
-def _term(kind: str, word: bool, match: re.Match[str]) -> Term:
+def _make_term(kind: str, word: bool, match: re.Match[str]) -> Term:
     found = {name: text.lower() for name, text in match.groupdict().items() if text}
     part = "angle" if found.keys() & {"angle", "a"} else ""
     part = "magnitude" if found.keys() & {"magnitude", "m"} else part
-    phase = _phase(found.get("phase") or found.get("lead") or found.get("trail") or "")
+    phase = _parse_phase(found.get("phase") or found.get("lead") or found.get("trail") or "")
     if not word and not part and found.get("phase") == "a":
         part, phase = "angle", ""  # VA and IA; a unit or a VB beside them can say otherwise
     index = found.get("index", "")
     return Term(kind, part, phase, index, "deviation" in found, word, *match.span())
 
 
-def _phase(text: str) -> str:
+def _parse_phase(text: str) -> str:
     for sequence in "positive", "negative", "zero":
         if text.startswith(sequence[:3]):
             return sequence

@@ -80,13 +80,13 @@ class Assembler:
             log.fault = "it reports that its clock is not synchronised"
             return
         start_s, last_s = first / source.rate_hz, (first + record.count - 1) / source.rate_hz
-        claim = state.clock.hear(source.pmu, start_s, last_s, self._tolerance_s)
+        pmu_clock = state.clock.hear(source.pmu, start_s, last_s, self._tolerance_s)
         now_s = state.clock.time_s
         if now_s is not None and not -self._tolerance_s <= last_s - now_s <= self._tolerance_s:
             # Frames from the future are kept while the fleet may yet turn out to have leapt too.
             ahead = start_s > now_s + self._tolerance_s
-            if last_s < now_s or (ahead and claim.distrusted):
-                log.fault = _offset(start_s - now_s)
+            if last_s < now_s or (ahead and pmu_clock.distrusted):
+                log.fault = _describe_offset(start_s - now_s)
                 if last_s < now_s:
                     self._count_late(log, record.count)
                 return
@@ -123,16 +123,16 @@ class Assembler:
         """Close the next window, whatever the time."""
         state, window = self.state, self.state.next_window
         assert window is not None
-        parts = state.open.pop(window, {})
+        open_frames = state.open.pop(window, {})
         state.next_window = window + 1
         blocks, statuses = [], []
         for pmu, log in list(state.pmus.items()):
             own = []
-            for part in parts.get(pmu, ()):
-                if part.clashes > _CLASHING_SHARE * part.source.rate_hz:
-                    log.fault = f"{part.clashes} frames have the time of another frame"
+            for held in open_frames.get(pmu, ()):
+                if held.clashes > _CLASHING_SHARE * held.source.rate_hz:
+                    log.fault = f"{held.clashes} frames have the time of another frame"
                 else:
-                    own.append(_block(part, window))
+                    own.append(_make_block(held, window))
             verdict = log.judge(own, self._frozen_s)
             if verdict != log.told or window % self._live.status_every_s == 0:
                 statuses.append(log.tell(pmu, window, verdict, pmu in self._configured))
@@ -163,23 +163,23 @@ class Assembler:
                 log.fault = "its frames are scattered in time"
                 return
             pmus = state.open[window] = {}
-        parts = pmus.get(source.pmu) or pmus.setdefault(source.pmu, [])
-        for part in parts:
-            if part.source is source or part.source == source:
+        open_frames = pmus.get(source.pmu) or pmus.setdefault(source.pmu, [])
+        for held in open_frames:
+            if held.source is source or held.source == source:
                 break
         else:
-            if len(parts) >= _MOST_SOURCES:
+            if len(open_frames) >= _MOST_SOURCES:
                 return
-            parts.append(part := OpenFrames(source))
-        earlier = part.frames.get(frame)
+            open_frames.append(held := OpenFrames(source))
+        earlier = held.frames.get(frame)
         if earlier is None:
-            part.frames[frame] = data
+            held.frames[frame] = data
             state.frames += 1
         elif earlier == data:
             log.repeated_frames += 1
             state.repeated_frames += 1
         else:
-            part.clashes += 1
+            held.clashes += 1
 
     def _set_aside(self, first: int, last_s: float, now_s: float) -> None:
         """Drop the frames outside the fleet's open windows, and note a clock fault for their PMUs.
@@ -188,19 +188,19 @@ class Assembler:
         """
         for window in [w for w in self.state.open if not first <= w <= last_s]:
             for pmu in self.state.open.pop(window).keys() & self.state.pmus.keys():
-                self.state.pmus[pmu].fault = _offset(window - now_s)
+                self.state.pmus[pmu].fault = _describe_offset(window - now_s)
 
 
-def _offset(seconds: float) -> str:
+def _describe_offset(seconds: float) -> str:
     side = "ahead of" if seconds > 0 else "behind"
     return f"its clock is {abs(seconds):,.0f} s {side} the fleet's"
 
 
-def _block(part: OpenFrames, window: int) -> Block:
-    source = part.source
+def _make_block(held: OpenFrames, window: int) -> Block:
+    source = held.source
     first, end = (first_frame_of(w, source.rate_hz) for w in (window, window + 1))
     missing = (
-        np.full(len(source.channels), np.nan).tobytes() if len(part.frames) < end - first else b""
+        np.full(len(source.channels), np.nan).tobytes() if len(held.frames) < end - first else b""
     )
-    data = b"".join([part.frames.get(frame, missing) for frame in range(first, end)])
+    data = b"".join([held.frames.get(frame, missing) for frame in range(first, end)])
     return Frames(source, first, end - first, data).block()

@@ -35,19 +35,19 @@ class FleetClock(Struct, array_like=True):
 
     def hear(self, pmu: str, start_s: float, last_s: float, tolerance_s: float) -> PmuClock:
         """Note a record whose frames run from `start_s` to `last_s`."""
-        claim = self.claims.get(pmu)
-        if claim is None:
-            claim = self.claims[pmu] = PmuClock(start_s, start_s, self.odometer_s)
-        if not -tolerance_s <= start_s - claim.time_s <= tolerance_s:
-            claim.start_s, claim.time_s, claim.steady_s = start_s, start_s, 0.0
-        if last_s > claim.time_s:
-            progress_s = min(last_s - claim.time_s, 1.0)
-            claim.start_s, claim.time_s = start_s, last_s
-            claim.steady_s += progress_s
-            claim.odometer_s = max(claim.odometer_s + progress_s, self.odometer_s - 1)
-            if claim.odometer_s > self.odometer_s:
-                self.odometer_s = claim.odometer_s
-        return claim
+        clock = self.claims.get(pmu)
+        if clock is None:
+            clock = self.claims[pmu] = PmuClock(start_s, start_s, self.odometer_s)
+        if not -tolerance_s <= start_s - clock.time_s <= tolerance_s:
+            clock.start_s, clock.time_s, clock.steady_s = start_s, start_s, 0.0
+        if last_s > clock.time_s:
+            progress_s = min(last_s - clock.time_s, 1.0)
+            clock.start_s, clock.time_s = start_s, last_s
+            clock.steady_s += progress_s
+            clock.odometer_s = max(clock.odometer_s + progress_s, self.odometer_s - 1)
+            if clock.odometer_s > self.odometer_s:
+                self.odometer_s = clock.odometer_s
+        return clock
 
     def advance(self, settings: LiveSettings, hurried: bool = False) -> None:
         """Move to the median. The first time waits for all to speak, unless `hurried`."""
@@ -61,16 +61,16 @@ class FleetClock(Struct, array_like=True):
         oldest_s = self.time_s - settings.clock_tolerance_s
         newest_s = self.time_s + settings.clock_tolerance_s
         voters = [
-            claim
-            for claim in heard
-            if claim.time_s >= oldest_s and not (claim.distrusted and claim.start_s > newest_s)
+            clock
+            for clock in heard
+            if clock.time_s >= oldest_s and not (clock.distrusted and clock.start_s > newest_s)
         ]
         if not voters or (median := _lower_median(voters)).time_s <= self.time_s:
             return
         if median.start_s <= newest_s:
-            for claim in heard:
-                claim.distrusted = claim.time_s < oldest_s or claim.start_s > newest_s
-            self._move(median.time_s, sum(claim.start_s <= newest_s for claim in voters))
+            for clock in heard:
+                clock.distrusted = clock.time_s < oldest_s or clock.start_s > newest_s
+            self._move(median.time_s, sum(clock.start_s <= newest_s for clock in voters))
             return
         leapt = [c for c in voters if c.start_s > newest_s and c.steady_s >= _STEADY_S]
         abandoned = self.odometer_s - self.moved_at_s > _PATIENCE_S
@@ -81,5 +81,5 @@ class FleetClock(Struct, array_like=True):
         self.time_s, self.moved_at_s, self.quorum = time_s, self.odometer_s, quorum
 
 
-def _lower_median(claims: list[PmuClock]) -> PmuClock:
-    return sorted(claims, key=lambda claim: claim.time_s)[(len(claims) - 1) // 2]
+def _lower_median(clocks: list[PmuClock]) -> PmuClock:
+    return sorted(clocks, key=lambda clock: clock.time_s)[(len(clocks) - 1) // 2]

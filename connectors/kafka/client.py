@@ -52,7 +52,7 @@ def client_config(settings: KafkaSettings) -> dict[str, Any]:
 
 
 def new_producer(settings: KafkaSettings, config: Mapping[str, Any]) -> Producer:
-    return _made(Producer, client_config(settings) | dict(config))
+    return _make_client(Producer, client_config(settings) | dict(config))
 
 
 def new_consumer(settings: KafkaSettings, out_of_range: str = "earliest") -> Consumer:
@@ -69,10 +69,10 @@ def new_consumer(settings: KafkaSettings, out_of_range: str = "earliest") -> Con
         "fetch.queue.backoff.ms": 20,
         "queued.max.messages.kbytes": 16_384,
     }
-    return _made(Consumer, client_config(settings) | own)
+    return _make_client(Consumer, client_config(settings) | own)
 
 
-def _made(kind: type[_Client], config: dict[str, Any]) -> _Client:
+def _make_client(kind: type[_Client], config: dict[str, Any]) -> _Client:
     try:
         return kind(config)
     except KafkaException as error:
@@ -171,9 +171,11 @@ def _connect(settings: KafkaSettings) -> tuple[Producer, ClusterMetadata]:
         ask_s *= 2  # a distant or large cluster needs longer
         producer.poll(0)
         for error in errors:
-            if refusal := _refusal(settings, error):
+            if refusal := _explain_refusal(settings, error):
                 raise InputError(f"Kafka at {settings.bootstrap} {refusal}")
-    causes = [_cause(error) for error in errors if error.code() != KafkaError._ALL_BROKERS_DOWN]
+    causes = [
+        _describe_error(error) for error in errors if error.code() != KafkaError._ALL_BROKERS_DOWN
+    ]
     cause = causes[-1] if causes else "no answer"
     if re.search(r"disconnect|handshake|invalid response|no answer", cause, re.IGNORECASE):
         cause += f'; check the port, and whether kafka.security = "{settings.security}" is right'
@@ -184,9 +186,9 @@ def _connect(settings: KafkaSettings) -> tuple[Producer, ClusterMetadata]:
     )
 
 
-def _refusal(settings: KafkaSettings, error: KafkaError) -> str | None:
+def _explain_refusal(settings: KafkaSettings, error: KafkaError) -> str | None:
     """Describe a fault that waiting will not mend, or return None for any other."""
-    cause = _cause(error)
+    cause = _describe_error(error)
     if error.code() == KafkaError._AUTHENTICATION:
         return f"refused the login of {settings.username!r}: {cause}"
     if "certificate verify failed" in cause:
@@ -199,6 +201,6 @@ def _refusal(settings: KafkaSettings, error: KafkaError) -> str | None:
     return None
 
 
-def _cause(error: KafkaError) -> str:
+def _describe_error(error: KafkaError) -> str:
     """Return librdkafka's message, without the broker's name before it and the timings after."""
     return re.sub(r"^\S+/(bootstrap|-?\d+): | \(after \d+ms in state .*", "", error.str())

@@ -54,19 +54,19 @@ class Intake:
             self._records += len(entries)
             yield from self._add(entries)
             if complete:
-                yield from self._within_span(self._assembler.close())
+                yield from self._keep_within_span(self._assembler.close())
         now = time.monotonic()
         if self.state.assembly.frames > self._frames:
             self._frames, self._heard_at, self._asked_at = self.state.assembly.frames, now, now
             self.state.silences, self._ends, self._warned = 0, None, False
         elif self.state.silences < 2 and self._is_silent(now):
-            yield from self._within_span(self._close_for_silence())
+            yield from self._keep_within_span(self._close_for_silence())
         if self.state.silences and self._records and not (self._warned or self._only):
             self._warned = True
             _log.warning(_USELESS)
         if now - self._beat_at >= _HEARTBEAT_S:
             self._beat_at = now
-            yield self._heartbeat()
+            yield self._make_heartbeat()
 
     def _add(self, entries: list[Entry]) -> list[DeadLetter]:
         letters, add, only, span = [], self._assembler.add, self._only, self.state.span
@@ -112,14 +112,14 @@ class Intake:
             yield self._assembler.close_next()
         self.state.silences += 1
 
-    def _within_span(self, windows: Iterator[ClosedWindow]) -> Iterator[ClosedWindow]:
+    def _keep_within_span(self, windows: Iterator[ClosedWindow]) -> Iterator[ClosedWindow]:
         for closed in windows:
             first, stop = self.state.span or (closed.feed.start, closed.feed.stop + 1)
             self.state.ended |= closed.feed.stop >= stop
             if first <= closed.feed.start < stop:
                 yield closed
 
-    def _heartbeat(self) -> Heartbeat:
+    def _make_heartbeat(self) -> Heartbeat:
         assembly = self.state.assembly
         feed: FeedState = "flowing"
         if self.state.silences or time.monotonic() - self._heard_at > self._silence_s / 2:

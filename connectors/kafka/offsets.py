@@ -28,7 +28,7 @@ def extents(consumer: Consumer, topic: str) -> dict[int, range]:
         places = (TopicPartition(topic, number) for number in sorted(numbers))
         return {p.partition: range(*consumer.get_watermark_offsets(p, _TIMEOUT_S)) for p in places}
 
-    return _patiently(topic, ask)
+    return _ask_with_retries(topic, ask)
 
 
 def read_range(consumer: Consumer, topic: str, partition: int, offsets: range) -> Iterator[Message]:
@@ -51,7 +51,7 @@ def written_since(consumer: Consumer, topic: str, wall_time_s: float) -> dict[in
     """Return the offsets of the records that the broker has stamped since that time."""
     held = extents(consumer, topic)
     asked = [TopicPartition(topic, number, max(round(wall_time_s * 1000), 0)) for number in held]
-    answers = _patiently(topic, lambda: consumer.offsets_for_times(asked, _TIMEOUT_S))
+    answers = _ask_with_retries(topic, lambda: consumer.offsets_for_times(asked, _TIMEOUT_S))
     found = {p.partition: p.offset for p in answers}
     return {n: range(found[n] if found[n] >= 0 else r.stop, r.stop) for n, r in held.items()}
 
@@ -89,7 +89,7 @@ def samples_from(settings: Settings, time_s: float) -> dict[int, int]:
     return starts
 
 
-def _patiently(topic: str, ask: Callable[[], Answer]) -> Answer:
+def _ask_with_retries(topic: str, ask: Callable[[], Answer]) -> Answer:
     """Ask until Kafka answers or the time runs out.
 
     A topic that is new, or whose broker has just started, has no leader for a moment.

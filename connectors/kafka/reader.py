@@ -94,7 +94,7 @@ class SampleReader:
         ends = {}
         for number in self._partitions:
             try:
-                held = self._consumer.get_watermark_offsets(self._where(number), timeout=1)
+                held = self._consumer.get_watermark_offsets(self._locate(number), timeout=1)
             except KafkaException:
                 return None
             if not held:
@@ -203,19 +203,19 @@ class SampleReader:
         )
 
     def _end_of(self, partition: _Partition) -> int:
-        return self._consumer.get_watermark_offsets(self._where(partition.number), cached=True)[1]
+        return self._consumer.get_watermark_offsets(self._locate(partition.number), cached=True)[1]
 
     def _regulate(self, partition: _Partition) -> None:
         queue = partition.queue
         size = len(queue) * (_ENTRY_BYTES + 2 * len(queue[-1][2])) if queue else 0
         if not partition.paused and size > _PAUSE_AT_BYTES:
-            self._consumer.pause([self._where(partition.number)])
+            self._consumer.pause([self._locate(partition.number)])
             partition.paused = True
         elif partition.paused and size < _RESUME_AT_BYTES:
-            self._consumer.resume([self._where(partition.number)])
+            self._consumer.resume([self._locate(partition.number)])
             partition.paused = False
 
-    def _where(self, number: int) -> TopicPartition:
+    def _locate(self, number: int) -> TopicPartition:
         return TopicPartition(self._topic, number)
 
     def _assign(self, number: int) -> None:
@@ -226,8 +226,8 @@ class SampleReader:
 
     def _drop(self, number: int) -> None:
         if self._partitions.pop(number).paused:
-            self._consumer.resume([self._where(number)])
-        self._consumer.incremental_unassign([self._where(number)])
+            self._consumer.resume([self._locate(number)])
+        self._consumer.incremental_unassign([self._locate(number)])
         del self._offsets[number]
         self._stamps.pop(number, None)
         others = [message for message in self._undecoded if message.partition() != number]

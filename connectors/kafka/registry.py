@@ -51,10 +51,12 @@ class Registry:
             if password := read_secret(settings, "registry_password"):
                 login = base64.b64encode(f"{settings.registry_username}:{password}".encode())
                 request.add_unredirected_header("Authorization", f"Basic {login.decode()}")
-            with urlopen(request, timeout=settings.connect_timeout_s, context=self._tls()) as reply:
+            with urlopen(
+                request, timeout=settings.connect_timeout_s, context=self._make_tls_context()
+            ) as reply:
                 return json.load(reply)[field]
         except HTTPError as error:
-            code, message = _refusal(error)
+            code, message = _parse_refusal(error)
             if code in absent:
                 return None
             fault = f"HTTP {error.code} for {path}: {message}"
@@ -64,7 +66,7 @@ class Registry:
             fault = "the answer is not a schema registry's"
         raise RegistryError(f"schema registry at {settings.registry_url}: {fault}")
 
-    def _tls(self) -> ssl.SSLContext | None:
+    def _make_tls_context(self) -> ssl.SSLContext | None:
         settings = self._settings
         if not str(settings.registry_url).startswith("https"):
             return None
@@ -77,7 +79,7 @@ class Registry:
         return context
 
 
-def _refusal(error: HTTPError) -> tuple[int | None, str]:
+def _parse_refusal(error: HTTPError) -> tuple[int | None, str]:
     try:
         with error:
             answer = json.load(error)

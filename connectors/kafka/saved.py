@@ -50,7 +50,7 @@ def find_resumption(settings: Settings) -> Resumption | None:
     topics = settings.topics
     with closing(new_consumer(settings.kafka)) as consumer:
         held, length = extents(consumer, topics.state)[0], _FIRST_READ
-        while len(found := _complete_sets(consumer, topics.state, held[-length:])) < 2:
+        while len(found := _find_complete_sets(consumer, topics.state, held[-length:])) < 2:
             if length >= len(held) or (found and not found[0][0].expects):
                 break
             length *= 2
@@ -73,7 +73,9 @@ def published_since(settings: Settings, wall_time_s: float) -> frozenset[bytes]:
         )
 
 
-def _complete_sets(consumer: Consumer, topic: str, offsets: range) -> list[tuple[Snapshot, float]]:
+def _find_complete_sets(
+    consumer: Consumer, topic: str, offsets: range
+) -> list[tuple[Snapshot, float]]:
     """Return each complete set's source snapshot and the time it was written, oldest first."""
     sources: dict[int | None, tuple[Snapshot, float]] = {}
     others: dict[int | None, set[str]] = defaultdict(set)

@@ -85,15 +85,17 @@ class Latest:
         with self.lock:
             match record:
                 case Heartbeat():
-                    _keep(self.pulses, record.site, self._pulse(record, arrived), _MOST_SITES)
+                    _keep(
+                        self.pulses, record.site, self._time_heartbeat(record, arrived), _MOST_SITES
+                    )
                 case NetworkStatus():
-                    word = LastStatus(record, arrived)
-                    _keep(self.words, (record.site, record.network), word, most_pmus)
+                    last = LastStatus(record, arrived)
+                    _keep(self.words, (record.site, record.network), last, most_pmus)
                     self.alarms.take_status(record)
                 case AlarmRecord():
                     self.alarms.take(record, news=arrived != LONG_AGO)
                 case ModeRecord():
-                    self._track(record)
+                    self._extend_trend(record)
                 case PmuStatus():
                     _keep(self.pmus, record.pmu, record, most_pmus)
                 case LinkStatus():
@@ -130,22 +132,26 @@ class Latest:
 
     def fault_of(self, site: str | None) -> str:
         """Return why a monitor's verdicts are not current, or an empty string if they are."""
-        pulse = self.pulses.get(site)
-        if not pulse or self.is_stale(pulse.arrived):
-            return "the monitor has stopped" if pulse else "the monitor has not been heard from"
-        if pulse.beat.feed != "flowing":
-            return "samples have stopped arriving" if pulse.beat.frames else "no sample has arrived"
-        words = [word for (own, _), word in self.words.items() if own == site]
-        if not words or any(self.is_stale(word.arrived) for word in words):
+        heartbeat = self.pulses.get(site)
+        if not heartbeat or self.is_stale(heartbeat.arrived):
+            return "the monitor has stopped" if heartbeat else "the monitor has not been heard from"
+        if heartbeat.beat.feed != "flowing":
+            return (
+                "samples have stopped arriving"
+                if heartbeat.beat.frames
+                else "no sample has arrived"
+            )
+        statuses = [last for (own, _), last in self.words.items() if own == site]
+        if not statuses or any(self.is_stale(last.arrived) for last in statuses):
             return "samples arrive, but no verdicts"
-        if pulse.beat.backlog_records and pulse.lag_s > self.settings.dashboard.most_lag_s:
-            return f"the monitor is {pulse.lag_s:.0f} s behind"
+        if heartbeat.beat.backlog_records and heartbeat.lag_s > self.settings.dashboard.most_lag_s:
+            return f"the monitor is {heartbeat.lag_s:.0f} s behind"
         return ""
 
     def age_s(self, record: ModeRecord | NodeRecord) -> float:
         """Return how far a record is before its network's last window, in event time."""
-        word = self.words.get((record.site, record.network))
-        return word.status.time - record.time if word else 0
+        last = self.words.get((record.site, record.network))
+        return last.status.time - record.time if last else 0
 
     def is_current(self, record: ModeRecord | NodeRecord) -> bool:
         ambient = isinstance(record, ModeRecord) and record.kind == "ambient"
@@ -154,17 +160,17 @@ class Latest:
         return -self.settings.dashboard.stale_s <= self.age_s(record) <= reach_s
 
     def current_modes(self) -> list[ModeRecord]:
-        records = (tracked.record for tracked in self.modes.values())
+        records = (trend.record for trend in self.modes.values())
         return sorted(filter(self.is_current, records), key=lambda mode: mode.frequency_hz)
 
-    def _pulse(self, beat: Heartbeat, arrived: float) -> LastHeartbeat:
+    def _time_heartbeat(self, beat: Heartbeat, arrived: float) -> LastHeartbeat:
         offset_s, before = beat.wall_time - beat.time, self.pulses.get(beat.site)
         level = beat.feed == "flowing" and not beat.backlog_records
         if level or not before or not 0 < before.beat.time <= beat.time:
             return LastHeartbeat(beat, arrived, offset_s)
         return LastHeartbeat(beat, arrived, min(offset_s, before.level_s))
 
-    def _track(self, mode: ModeRecord) -> None:
+    def _extend_trend(self, mode: ModeRecord) -> None:
         key = mode.site, mode.mode_id
         past = self.modes[key].past if key in self.modes else deque()
         while past and past[-1].time >= mode.time:

@@ -45,54 +45,59 @@ class Metrics(Collector):
     def collect(self) -> list[Metric]:
         with self.latest.lock:
             self.latest.tidy()
-            return [*self._intake(), *self._pmus(), *self._modes(), self._alarms()]
+            return [
+                *self._collect_intake(),
+                *self._collect_pmus(),
+                *self._collect_modes(),
+                self._collect_alarms(),
+            ]
 
-    def _intake(self) -> Iterator[Metric]:
-        latest, pulses = self.latest, self.latest.pulses.items()
+    def _collect_intake(self) -> Iterator[Metric]:
+        latest, heartbeats = self.latest, self.latest.pulses.items()
         for name, meaning in _COUNTS.items():
             counter = CounterMetricFamily(f"modewatch_{name}", meaning, labels=["site"])
-            for site, pulse in pulses:
-                counter.add_metric([site or ""], getattr(pulse.beat, name))
+            for site, last in heartbeats:
+                counter.add_metric([site or ""], getattr(last.beat, name))
             yield counter
-        yield _gauge(
+        yield _make_gauge(
             "fresh",
             "1 while heartbeats, samples and verdicts all arrive.",
-            {(site,): not latest.fault_of(site) for site, _ in pulses},
+            {(site,): not latest.fault_of(site) for site, _ in heartbeats},
         )
-        yield _gauge(
+        yield _make_gauge(
             "heartbeat_age_seconds",
             "Since the last heartbeat arrived.",
-            {(site,): latest.clock() - pulse.arrived for site, pulse in pulses},
+            {(site,): latest.clock() - last.arrived for site, last in heartbeats},
         )
-        yield _gauge(
+        yield _make_gauge(
             "lag_seconds",
             "How far the last closed window is behind the present.",
-            {(site,): pulse.lag_s for site, pulse in pulses},
+            {(site,): last.lag_s for site, last in heartbeats},
         )
-        yield _gauge(
+        yield _make_gauge(
             "backlog_records",
             "Sample records still to be read.",
-            {(site,): pulse.beat.backlog_records for site, pulse in pulses},
+            {(site,): last.beat.backlog_records for site, last in heartbeats},
         )
 
-    def _pmus(self) -> Iterator[Metric]:
+    def _collect_pmus(self) -> Iterator[Metric]:
         found = Counter((status.site, status.status) for status in self.latest.pmus.values())
         sites = dict.fromkeys([*self.latest.pulses, *(site for site, _ in found)])
-        yield _gauge(
+        yield _make_gauge(
             "pmus",
             "PMUs by the quality of their data.",
             {(site, state): found[site, state] for site in sites for state in get_args(PmuState)},
             "status",
         )
         silent: dict[_Labels, float] = {(site,): found[site, "silent"] for site in sites}
-        yield _gauge("silent_pmus", "PMUs that send nothing.", silent)
+        yield _make_gauge("silent_pmus", "PMUs that send nothing.", silent)
 
-    def _modes(self) -> Iterator[Metric]:
+    def _collect_modes(self) -> Iterator[Metric]:
         """Yield gauges for the least damped mode of each label, leaving out stale estimates."""
         worst: dict[_Labels, ModeRecord] = {}
         for mode in sorted(self.latest.current_modes(), key=lambda m: -m.damping_ratio_pct):
-            word = self.latest.words.get((mode.site, mode.network))
-            if word and not self.latest.is_stale(word.arrived):
+            last = self.latest.words.get((mode.site, mode.network))
+            if last and not self.latest.is_stale(last.arrived):
                 worst[mode.site, mode.network, mode.name or f"{mode.frequency_hz:.1f} Hz"] = mode
         for name, field, meaning in (
             ("mode_damping_ratio_percent", "damping_ratio_pct", "Negative means growing."),
@@ -100,14 +105,14 @@ class Metrics(Collector):
             ("mode_frequency_hertz", "frequency_hz", "A mode's frequency."),
         ):
             values = {labels: getattr(mode, field) for labels, mode in worst.items()}
-            yield _gauge(name, meaning, values, "network", "mode")
+            yield _make_gauge(name, meaning, values, "network", "mode")
 
-    def _alarms(self) -> Metric:
+    def _collect_alarms(self) -> Metric:
         alarms = self.latest.alarms
         found: Counter[_Labels] = Counter((e.told.site, e.told.severity) for e in alarms.open())
         found.update((status.site, status.verdict) for status, _ in alarms.unrecorded())
         sites = dict.fromkeys([*self.latest.pulses, *(site for site, _ in found)])
-        return _gauge(
+        return _make_gauge(
             "open_alarms",
             "Alarms that have not cleared.",
             {(site, level): found[site, level] for site in sites for level in get_args(Severity)},
@@ -115,7 +120,7 @@ class Metrics(Collector):
         )
 
 
-def _gauge(name: str, meaning: str, values: dict[_Labels, float], *labels: str) -> Metric:
+def _make_gauge(name: str, meaning: str, values: dict[_Labels, float], *labels: str) -> Metric:
     gauge = GaugeMetricFamily(f"modewatch_{name}", meaning, labels=["site", *labels])
     for key, value in values.items():
         gauge.add_metric([label or "" for label in key], float(value))

@@ -48,15 +48,15 @@ def summarise(recording: "Recording", base_mva: float) -> dict[str, Any]:
         "start_s": round(start_s, 6),
         "duration_s": round(end_s - start_s, 6),
         "dated": recording.dated,
-        "channels": [entry for block in blocks for entry in _channels(block)],
-        "signals": [entry for block in blocks for entry in _signals(block, base_mva)],
+        "channels": [entry for block in blocks for entry in _summarise_channels(block)],
+        "signals": [entry for block in blocks for entry in _summarise_signals(block, base_mva)],
         "columns": [asdict(column) for column in recording.columns],
         "notes": list(recording.notes),
         "warnings": list(recording.warnings),
     }
 
 
-def _channels(block: "Block") -> list[dict[str, Any]]:
+def _summarise_channels(block: "Block") -> list[dict[str, Any]]:
     import numpy as np
 
     entries = []
@@ -79,7 +79,7 @@ def _channels(block: "Block") -> list[dict[str, Any]]:
     return entries
 
 
-def _signals(block: "Block", base_mva: float) -> list[dict[str, Any]]:
+def _summarise_signals(block: "Block", base_mva: float) -> list[dict[str, Any]]:
     from modewatch.estimation.numerics.signals import derive_signals
 
     watched = derive_signals(block.during(block.windows[:1]), base_mva).channels

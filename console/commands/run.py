@@ -43,8 +43,8 @@ def run(
     overrides: Overrides = None,
 ) -> None:
     """Monitor the samples topic and publish modes and alarms, until stopped."""
-    settings = _prefixed(resolve_settings(config, overrides, bootstrap=bootstrap), prefix)
-    span = _span(start, end)
+    settings = _prefix_topics(resolve_settings(config, overrides, bootstrap=bootstrap), prefix)
+    span = _parse_span(start, end)
     if span and not prefix:
         raise InputError("a past range needs --prefix, so that it does not write to live topics")
 
@@ -54,20 +54,20 @@ def run(
 
     flags = {"job_endpoint": job_endpoint, "parallelism": parallelism, "savepoint_path": savepoint}
     options = options_of(settings.dataflow) if runner.lower() == "dataflow" else {}
-    options |= dict(map(_option, option or ()))
+    options |= dict(map(_parse_option, option or ()))
     options |= {name: str(value) for name, value in flags.items() if value is not None}
     chosen = choose_runner(runner, options)
     with stop_requests() as stopping:
         run_live(settings, chosen, span, fresh, stopping, partial(print, flush=True))
 
 
-def _option(text: str) -> tuple[str, str]:
+def _parse_option(text: str) -> tuple[str, str]:
     name, equals, value = text.lstrip("-").partition("=")
     value = value if equals else "true"
     return name.replace("-", "_"), value.lower() if value.lower() in ("true", "false") else value
 
 
-def _prefixed(settings: Settings, prefix: str) -> Settings:
+def _prefix_topics(settings: Settings, prefix: str) -> Settings:
     names = settings.topics.model_dump()
     outputs = {role: prefix + name for role, name in names.items() if role != "samples"}
     try:
@@ -77,18 +77,18 @@ def _prefixed(settings: Settings, prefix: str) -> Settings:
     return settings.model_copy(update={"topics": topics})
 
 
-def _span(start: str | None, end: str | None) -> tuple[int, int] | None:
+def _parse_span(start: str | None, end: str | None) -> tuple[int, int] | None:
     if start is None and end is None:
         return None
     if start is None or end is None:
         raise InputError("a past range needs both --from and --to")
-    first, stop = math.floor(_seconds("--from", start)), math.ceil(_seconds("--to", end))
+    first, stop = math.floor(_parse_time("--from", start)), math.ceil(_parse_time("--to", end))
     if first >= stop:
         raise InputError(f"--to {end} is not after --from {start}")
     return first, stop
 
 
-def _seconds(flag: str, text: str) -> float:
+def _parse_time(flag: str, text: str) -> float:
     try:
         if math.isfinite(seconds := float(text)):
             return seconds

@@ -140,13 +140,15 @@ def simulate(
             amplitude_hz=amplitude / 1000,
             amplitude_mw=2 * amplitude,
         )
-        for frequency_hz, damping_ratio_pct, *span in _numbers(
+        for frequency_hz, damping_ratio_pct, *span in _parse_numbers(
             "--mode", mode or [_DEFAULT_EVENT], _EVENT_FORM
         )
     ]
     stirred = [
         simulation.AmbientMode(frequency_hz, damping_ratio_pct)
-        for frequency_hz, damping_ratio_pct in _numbers("--ambient", ambient or [], _AMBIENT_FORM)
+        for frequency_hz, damping_ratio_pct in _parse_numbers(
+            "--ambient", ambient or [], _AMBIENT_FORM
+        )
     ]
     scenario = simulation.Scenario(
         pmus=pmus,
@@ -182,7 +184,7 @@ def simulate(
         play(simulation.simulate(scenario), settings, pace)
 
 
-def _numbers(flag: str, texts: list[str], form: str) -> list[list[float]]:
+def _parse_numbers(flag: str, texts: list[str], form: str) -> list[list[float]]:
     parsed = []
     for text in texts:
         if text == "none":

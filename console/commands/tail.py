@@ -42,11 +42,13 @@ def tail(
     codec, encoder = Codec(kafka), msgspec.json.Encoder()
     with stop_requests() as stopped:
         for messages in follow(kafka, topic, idle, stopped):
-            sys.stdout.buffer.write(encoder.encode_lines([_shown(codec, m) for m in messages]))
+            sys.stdout.buffer.write(
+                encoder.encode_lines([_decode_or_describe(codec, m) for m in messages])
+            )
             sys.stdout.buffer.flush()
 
 
-def _shown(codec: "Codec", message: "Message") -> object:
+def _decode_or_describe(codec: "Codec", message: "Message") -> object:
     try:
         return codec.decode(message.value())
     except InputError as error:

@@ -55,22 +55,24 @@ class Guard:
         self._app, self._token = app, token
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        answer = self._refusal(Headers(scope=scope)) or self._app
+        answer = self._check_request(Headers(scope=scope)) or self._app
         await answer(scope, receive, send)
 
-    def _refusal(self, headers: Headers) -> Response | None:
+    def _check_request(self, headers: Headers) -> Response | None:
         if not self._token:
             host = _HOST_HEADER.fullmatch(headers.get("host", ""))
             if host and _is_loopback(host["v6"] or host["name"]):
                 return None
             return PlainTextResponse("Without a token, only loopback names are answered.\n", 403)
-        if hmac.compare_digest(_offered(headers.get("authorization", "")), self._token.encode()):
+        if hmac.compare_digest(
+            _extract_token(headers.get("authorization", "")), self._token.encode()
+        ):
             return None
         text = "Give the token as a bearer token, or as the password of any user.\n"
         return PlainTextResponse(text, 401, {"WWW-Authenticate": 'Basic realm="modewatch"'})
 
 
-def _offered(authorization: str) -> bytes:
+def _extract_token(authorization: str) -> bytes:
     scheme, _, value = authorization.partition(" ")
     if scheme.lower() == "basic":
         with suppress(ValueError):

@@ -51,8 +51,8 @@ def group_alarms(latest: Latest) -> list[AlarmGroup]:
         So the one that has the source leads, or else the one where the swing was largest.
         """
         told = episode.told
-        tracked = latest.modes.get((told.site, told.mode_id))
-        largest_s = sum(mode.origin == told.site for mode in tracked.past) if tracked else 0
+        trend = latest.modes.get((told.site, told.mode_id))
+        largest_s = sum(mode.origin == told.site for mode in trend.past) if trend else 0
         has_source = any(source.side == "at" for source in told.sources[:1])
         return rank(told.severity) * (id(episode) in still_open), has_source, largest_s
 
@@ -60,7 +60,7 @@ def group_alarms(latest: Latest) -> list[AlarmGroup]:
     for group in groups:
         opened = [episode for episode in group if id(episode) in still_open]
         found.append(AlarmGroup(group, opened, max(opened or group, key=standing)))
-    return sorted(found, key=lambda event: -rank(event.lead.told.severity) if event.open else 0)
+    return sorted(found, key=lambda group: -rank(group.lead.told.severity) if group.open else 0)
 
 
 def describe_alarms(latest: Latest, found: list[AlarmGroup]) -> list[dict[str, Any]]:
@@ -78,11 +78,11 @@ def describe_alarms(latest: Latest, found: list[AlarmGroup]) -> list[dict[str, A
     return [*unrecorded, *map(_describe, found)][: 2 * _RECENT]
 
 
-def _describe(event: AlarmGroup) -> dict[str, Any]:
-    told, start_s = event.lead.told, min(episode.start_s for episode in event.episodes)
+def _describe(group: AlarmGroup) -> dict[str, Any]:
+    told, start_s = group.lead.told, min(episode.start_s for episode in group.episodes)
     when = f"since {format_moment(start_s)}"
-    if not event.open:
-        end_s = max(episode.last.time for episode in event.episodes)
+    if not group.open:
+        end_s = max(episode.last.time for episode in group.episodes)
         when = f"{format_moment(start_s)}, for {format_duration(end_s - start_s)}"
     notes = []
     if told.sources:
@@ -91,19 +91,19 @@ def _describe(event: AlarmGroup) -> dict[str, Any]:
         notes.append(f"Likely source: {place}")
     if told.cause != "unknown":
         notes.append(f"Looks {told.cause}")
-    sites = sorted({e.told.site for e in event.open or event.episodes if e.told.site})
+    sites = sorted({e.told.site for e in group.open or group.episodes if e.told.site})
     if sites and told.site == told.network:
         notes.append(f"Sites: {', '.join(sites)}" if len(sites) <= 4 else f"{len(sites)} sites")
     elif told.network != "grid":
         notes.append(f"Network: {told.network}")
-    worst = max((episode.worst for episode in event.episodes), key=rank)
-    cleared = event.lead.cleared
+    worst = max((episode.worst for episode in group.episodes), key=rank)
+    cleared = group.lead.cleared
     ending = cleared.message if cleared else "The monitor no longer lists it, and did not clear it."
     return {
-        "level": told.severity if event.open else worst,
-        "open": bool(event.open),
+        "level": told.severity if group.open else worst,
+        "open": bool(group.open),
         "title": f"{told.frequency_hz:.2f} Hz",
         "when": when,
-        "message": told.message if event.open else ending,
+        "message": told.message if group.open else ending,
         "notes": notes,
     }

@@ -37,12 +37,14 @@ def describe_graph(latest: Latest, mode: ShownMode | None) -> dict[str, Any]:
             for node, gone, (x, y) in zip(nodes, lost, points, strict=True)
         ],
         "edges": sorted(edges),
-        "links": list(_links(latest, nodes, points)),
-        "agreement": _agreement(mode, len(nodes), [_estimate(latest, n, mode) for n in heard]),
+        "links": list(_place_links(latest, nodes, points)),
+        "agreement": _describe_agreement(
+            mode, len(nodes), [_find_estimate(latest, n, mode) for n in heard]
+        ),
     }
 
 
-def _estimate(latest: Latest, node: NodeRecord, mode: ShownMode | None) -> NodeMode | None:
+def _find_estimate(latest: Latest, node: NodeRecord, mode: ShownMode | None) -> NodeMode | None:
     if not mode or (node.site == mode.record.site and node.network != mode.record.network):
         return None
     hz = mode.record.frequency_hz
@@ -54,7 +56,7 @@ def _estimate(latest: Latest, node: NodeRecord, mode: ShownMode | None) -> NodeM
 def _describe_node(
     latest: Latest, node: NodeRecord, mode: ShownMode | None, lost: bool
 ) -> dict[str, Any]:
-    estimate = None if lost else _estimate(latest, node, mode)
+    estimate = None if lost else _find_estimate(latest, node, mode)
     known = (latest.pmus[pmu] for pmu in node.pmus if pmu in latest.pmus)
     faulty = [status for status in known if status.status != "good"]
     dark = sum(status.status != "gappy" for status in faulty) == len(node.pmus)
@@ -78,7 +80,7 @@ def _describe_node(
     }
 
 
-def _links(
+def _place_links(
     latest: Latest, nodes: list[NodeRecord], points: list[Point]
 ) -> Iterator[tuple[int, int]]:
     """Yield each link between sites, as the nearest two of their nodes."""
@@ -92,7 +94,9 @@ def _links(
             yield min(pairs, key=lambda pair: math.dist(points[pair[0]], points[pair[1]]))
 
 
-def _agreement(mode: ShownMode | None, count: int, estimates: list[NodeMode | None]) -> str:
+def _describe_agreement(
+    mode: ShownMode | None, count: int, estimates: list[NodeMode | None]
+) -> str:
     nodes = format_count(count, "node")
     found = sorted(estimate.damping_ratio_pct for estimate in estimates if estimate)
     if mode and mode.record.kind == "ambient" and not found:

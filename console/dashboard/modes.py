@@ -53,25 +53,25 @@ def gather_modes(latest: Latest, events: list[AlarmGroup]) -> list[ShownMode]:
     """Return the current modes, worst first, and then the last few that have gone."""
     reach_hz, dashboard = latest.settings.tracking.same_mode_hz, latest.settings.dashboard
     recent = [
-        tracked
-        for tracked in latest.modes.values()
-        if -dashboard.stale_s <= latest.age_s(tracked.record) <= dashboard.trend_s
+        trend
+        for trend in latest.modes.values()
+        if -dashboard.stale_s <= latest.age_s(trend.record) <= dashboard.trend_s
     ]
-    dead = {site for site in {tracked.record.site for tracked in recent} if latest.fault_of(site)}
+    dead = {site for site in {trend.record.site for trend in recent} if latest.fault_of(site)}
     recent.sort(key=lambda t: (t.past[0].time, t.record.mode_id))
     recent.sort(key=lambda t: (t.record.site in dead, not latest.is_current(t.record)))
     modes: list[ShownMode] = []
-    for tracked in recent:
-        record, current = tracked.record, latest.is_current(tracked.record)
+    for trend in recent:
+        record, current = trend.record, latest.is_current(trend.record)
         for mode in modes:
             near = abs(mode.record.frequency_hz - record.frequency_hz) <= reach_hz
             if near and all(member.record.site != record.site for member in mode.members):
                 if mode.record.time - record.time <= 2 * _BREAK_S:
-                    mode.members.append(tracked)
+                    mode.members.append(trend)
                 break
         else:
-            modes.append(ShownMode([tracked], current))
-    alarms = [event.lead.told for event in events if event.open]
+            modes.append(ShownMode([trend], current))
+    alarms = [group.lead.told for group in events if group.open]
     for mode, alarm in product(modes, alarms):
         networks = (member.record.network for member in mode.members)
         near = abs(alarm.frequency_hz - mode.record.frequency_hz) <= reach_hz
@@ -87,7 +87,7 @@ def choose(
     modes: list[ShownMode], wanted: str | None, events: list[AlarmGroup]
 ) -> ShownMode | None:
     """Choose the mode asked for, or else the worst open alarm's, or else the first."""
-    alarmed = (episode.told.mode_id for event in events for episode in event.open)
+    alarmed = (episode.told.mode_id for group in events for episode in group.open)
     found = (mode for mode_id in (wanted, *alarmed) for mode in modes if mode_id in mode.ids)
     return next(found, modes[0] if modes else None)
 
@@ -118,7 +118,7 @@ def describe_chosen(latest: Latest, mode: ShownMode) -> dict[str, Any]:
         b.time - a.time > _BREAK_S + settings.ambient.every_s * (b.kind == "ambient")
         for a, b in pairwise(past)
     )
-    shape = _joined_shape(mode)
+    shape = _join_shapes(mode)
     return {
         "id": record.mode_id,
         "clock": {"start": start_s, "end": end_s + 1, "dated": is_dated(end_s)},
@@ -131,11 +131,11 @@ def describe_chosen(latest: Latest, mode: ShownMode) -> dict[str, Any]:
             "frequency": [round(m.frequency_hz, 4) for m in past],
             "frequencyStd": [round(m.frequency_std_hz, 4) for m in past],
         },
-        "shape": _thinned_compass(shape) if shape else None,
+        "shape": _draw_thinned_compass(shape) if shape else None,
     }
 
 
-def _thinned_compass(shape: list[ShapeEntry]) -> dict[str, Any]:
+def _draw_thinned_compass(shape: list[ShapeEntry]) -> dict[str, Any]:
     """Draw the compass from the strongest signals and an even sample of the rest.
 
     That is quick to draw, and still shows every side of the swing.
@@ -149,7 +149,7 @@ def _thinned_compass(shape: list[ShapeEntry]) -> dict[str, Any]:
     return drawn | {"signals": len(ranked)}
 
 
-def _joined_shape(mode: ShownMode) -> list[ShapeEntry]:
+def _join_shapes(mode: ShownMode) -> list[ShapeEntry]:
     """Join every site's signals in the leading unit, with their phases referred to one time.
 
     A site that only hears of the mode names its origin as the channel, and knows no phase.

@@ -46,11 +46,11 @@ def place_in_diagram(nodes: Sequence[NodeRecord]) -> list[Point]:
     networks: dict[tuple[str | None, str], dict[str, NodeRecord]] = {}
     for node in nodes:
         networks.setdefault((node.site, node.network), {})[node.node] = node
-    columns, rows = _grid(len(networks), _ASPECT)
+    columns, rows = _choose_grid(len(networks), _ASPECT)
     margin = 0.14 * (len(networks) > 1)
     points = {}
     for nth, members in enumerate(networks.values()):
-        spots = _spots(len(members), _ASPECT * rows / columns)
+        spots = _arrange_points(len(members), _ASPECT * rows / columns)
         for name, (x, y) in zip(_walk(members), spots, strict=True):
             x, y = (margin + (1 - 2 * margin) * share for share in (x, y))
             points[members[name].site, name] = (
@@ -60,18 +60,18 @@ def place_in_diagram(nodes: Sequence[NodeRecord]) -> list[Point]:
     return [points[node.site, node.node] for node in nodes]
 
 
-def _grid(count: int, aspect: float) -> tuple[int, int]:
+def _choose_grid(count: int, aspect: float) -> tuple[int, int]:
     rows = max(round(math.sqrt(count / aspect)), 1)
     return math.ceil(count / rows), rows
 
 
-def _spots(count: int, aspect: float) -> list[Point]:
+def _arrange_points(count: int, aspect: float) -> list[Point]:
     """Return points on a ring or, for many nodes, in rows that run to and fro."""
     if count <= _LARGEST_RING:
         angles = [math.tau * nth / count + math.pi / 2 * (count == 2) for nth in range(count)]
         radius = 0.5 * (count > 1)
         return [(0.5 + radius * math.sin(a), 0.5 - radius * math.cos(a)) for a in angles]
-    columns, rows = _grid(count, aspect)
+    columns, rows = _choose_grid(count, aspect)
     cells = (divmod(nth, columns) for nth in range(count))
     return [
         ((columns - 1 - column if row % 2 else column) / (columns - 1), row / max(rows - 1, 1))

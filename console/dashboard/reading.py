@@ -73,7 +73,7 @@ class Reader:
         with closing(new_consumer(self._settings.kafka)) as consumer:
             while not self._stopping.is_set():
                 if time.monotonic() >= look:
-                    for place in _new_partitions(consumer, past, ended_at.__contains__):
+                    for place in _find_new_partitions(consumer, past, ended_at.__contains__):
                         consumer.incremental_assign([place])
                         ended_at[place.topic, place.partition] = LONG_AGO
                     look = time.monotonic() + _LOOK_EVERY_S
@@ -122,7 +122,9 @@ class Reader:
     def _check_broker(self) -> None:
         """Check the broker, only while nothing arrives, to tell its fault from a monitor's."""
         with self._latest.lock:
-            silent = all(self._latest.is_stale(p.arrived) for p in self._latest.pulses.values())
+            silent = all(
+                self._latest.is_stale(last.arrived) for last in self._latest.pulses.values()
+            )
         fault = ""
         try:
             if silent:
@@ -135,7 +137,7 @@ class Reader:
         self._stopping.wait(_LOOK_EVERY_S)
 
 
-def _new_partitions(
+def _find_new_partitions(
     consumer: Consumer, past: dict[str, int], known: Callable[[tuple[str, int]], bool]
 ) -> list[TopicPartition]:
     """Return the partitions that are not yet known, each at the offset where its reading starts."""

@@ -72,7 +72,7 @@ def build_app(metrics: Metrics, broker_fault: Callable[[], str]) -> Starlette:
         async def answer(request: Request) -> Response:
             with latest.lock:
                 latest.tidy()
-                return _json(view(request))
+                return _make_json_response(view(request))
 
         return Route(path, answer)
 
@@ -81,7 +81,7 @@ def build_app(metrics: Metrics, broker_fault: Callable[[], str]) -> Starlette:
             latest.tidy()
             reason = explain_blindness(assess_monitors(latest), broker_fault())
         status = "stale" if reason else "ok"
-        return _json({"status": status, "reason": reason}, 503 if reason else 200)
+        return _make_json_response({"status": status, "reason": reason}, 503 if reason else 200)
 
     async def exposition(_: Request) -> Response:
         return Response(generate_latest(metrics.registry), 200, _HEADERS, CONTENT_TYPE_LATEST)
@@ -89,8 +89,8 @@ def build_app(metrics: Metrics, broker_fault: Callable[[], str]) -> Starlette:
     files = [*STATIC.glob("*.css"), *STATIC.glob("*.js"), plotly_js()]
     return Starlette(
         routes=[
-            _file("/", STATIC / "dashboard.html"),
-            *(_file(f"/static/{file.name}", file) for file in files),
+            _make_file_route("/", STATIC / "dashboard.html"),
+            *(_make_file_route(f"/static/{file.name}", file) for file in files),
             json("/api/modes", lambda _: latest.current_modes()),
             json("/api/alarms", lambda _: alarm_records(latest)),
             json("/view/summary", lambda _: views.summary(latest, broker_fault())),
@@ -103,11 +103,11 @@ def build_app(metrics: Metrics, broker_fault: Callable[[], str]) -> Starlette:
     )
 
 
-def _json(value: object, status: int = 200) -> Response:
+def _make_json_response(value: object, status: int = 200) -> Response:
     return Response(msgspec.json.encode(value), status, _HEADERS, "application/json")
 
 
-def _file(path: str, file: Path) -> Route:
+def _make_file_route(path: str, file: Path) -> Route:
     async def answer(_: Request) -> Response:
         return FileResponse(file, headers=_HEADERS)
 

@@ -34,7 +34,7 @@ def assess_monitors(latest: Latest) -> list[Monitor]:
         sites |= {site.name for site in settings.sites if site.kafka.get("bootstrap") in ours}
     found, order = [], {site.name: nth for nth, site in enumerate(settings.sites)}
     for site in sorted(sites, key=lambda site: (order.get(site or "", -1), site or "")):
-        statuses = [word.status for (own, _), word in latest.words.items() if own == site]
+        statuses = [last.status for (own, _), last in latest.words.items() if own == site]
         fault = latest.fault_of(site)
         verdicts: list[Verdict] = ["unknown"] if fault else [s.verdict for s in statuses]
         watched = 0 if fault else sum(status.pmus_watched for status in statuses)
@@ -53,7 +53,7 @@ def explain_blindness(found: list[Monitor], broker_fault: str) -> str:
     alike = [monitor.site or "" for monitor in faulty if monitor.fault == faulty[0].fault]
     if len(alike) == len(found):
         return faulty[0].fault
-    return f"at {_listed(alike)}, {faulty[0].fault}"
+    return f"at {_list_names(alike)}, {faulty[0].fault}"
 
 
 def compose_banner(
@@ -65,8 +65,8 @@ def compose_banner(
     """
     blind = explain_blindness(found, broker_fault)
     fresh = {monitor.site for monitor in found if not monitor.fault}
-    opened = [event for event in events if event.open]
-    live = [event for event in opened if any(e.told.site in fresh for e in event.open)]
+    opened = [group for group in events if group.open]
+    live = [group for group in opened if any(e.told.site in fresh for e in group.open)]
     if live:
         told = live[0].lead.told
         detail = f"{told.frequency_hz:.2f} Hz"
@@ -76,7 +76,7 @@ def compose_banner(
             detail += f", damping {format_percent(newest.damping_ratio_pct)}"
         detail += f", strongest at {told.pmus[0]}" if told.pmus else ""
         detail += f", and {len(opened) - 1} more" if opened[1:] else ""
-        detail += f". {_sentence(blind)}" if blind else ""
+        detail += f". {_capitalise(blind)}" if blind else ""
         return Banner(told.severity, _TITLES[told.severity], f"{detail}.")
 
     listing = [status.verdict for status, _ in latest.alarms.unrecorded() if status.site in fresh]
@@ -86,20 +86,20 @@ def compose_banner(
 
     pmus, watched = sum(m.pmus for m in found), sum(m.watched for m in found)
     coverage = f"{watched:,} of {format_count(pmus, 'PMU')}"
-    statuses = [word.status for word in latest.words.values()]
+    statuses = [last.status for last in latest.words.values()]
     unsure = sorted(status.network for status in statuses if status.verdict == "unknown")
     if not (blind or unsure or opened):
         return Banner("healthy", "Healthy", f"No alarm. Watching {coverage}.")
-    where = f" for {_listed(unsure)}" if len(unsure) < len(statuses) else ""
+    where = f" for {_list_names(unsure)}" if len(unsure) < len(statuses) else ""
     detail = blind or f"no verdict{where}: the monitor can judge {coverage}"
     if opened:
         detail += f". The alarm at {opened[0].lead.told.frequency_hz:.2f} Hz has not cleared"
-    return Banner("unknown", "No data", f"{_sentence(detail)}.")
+    return Banner("unknown", "No data", f"{_capitalise(detail)}.")
 
 
-def _sentence(words: str) -> str:
+def _capitalise(words: str) -> str:
     return words[0].upper() + words[1:]
 
 
-def _listed(names: list[str]) -> str:
+def _list_names(names: list[str]) -> str:
     return " and ".join(names) if len(names) <= 2 else f"{names[0]} and {len(names) - 1} others"

@@ -15,12 +15,12 @@ from modewatch.console.wording import format_moment
 def summary(latest: Latest, broker_fault: str = "") -> dict[str, Any]:
     found, alarms = assess_monitors(latest), group_alarms(latest)
     troubled = Counter(s.status for s in latest.pmus.values() if s.status != "good")
-    times_s = [word.status.time for word in latest.words.values()]
+    times_s = [last.status.time for last in latest.words.values()]
     return {
         "title": latest.settings.dashboard.title,
         "headline": compose_banner(latest, found, alarms, broker_fault)._asdict(),
         "alarms": describe_alarms(latest, alarms),
-        "sites": [_site(latest, monitor) for monitor in found if found[1:]],
+        "sites": [_describe_site(latest, monitor) for monitor in found if found[1:]],
         "troubled": ", ".join(f"{count:,} {status}" for status, count in sorted(troubled.items())),
         "time": format_moment(max(times_s)) if times_s else "",
     }
@@ -40,7 +40,7 @@ def detail(latest: Latest, wanted: str | None = None) -> dict[str, Any]:
     }
 
 
-def _site(latest: Latest, monitor: Monitor) -> dict[str, Any]:
+def _describe_site(latest: Latest, monitor: Monitor) -> dict[str, Any]:
     complaints = [
         f"{link.other}: {link.status}"
         for link in latest.links.values()

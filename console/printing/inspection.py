@@ -14,30 +14,35 @@ if TYPE_CHECKING:
 def waveform_text(summary: dict[str, Any]) -> str:
     headline = (
         f"{summary['station']}: {format_count(len(summary['channels']), 'waveform')},"
-        f" {summary['rate_hz']:g} samples/s, {summary['duration_s']:.3g} s from {_start(summary)}"
+        f" {summary['rate_hz']:g} samples/s, {summary['duration_s']:.3g} s"
+        f" from {_format_start(summary)}"
     )
-    rows = [[c["name"], c["unit"], _range(c), str(c["missing"])] for c in summary["channels"]]
+    rows = [
+        [c["name"], c["unit"], _format_range(c), str(c["missing"])] for c in summary["channels"]
+    ]
     notes = "\n".join(f"Note: {note}" for note in summary["notes"])
-    return _printable([headline, _table(["Channel", "Unit", "Range", "Missing"], rows), notes])
+    return _join_printable(
+        [headline, _format_table(["Channel", "Unit", "Range", "Missing"], rows), notes]
+    )
 
 
 def as_text(summary: dict[str, Any]) -> str:
-    sections = [_headline(summary), _channel_table(summary), _signal_lines(summary)]
+    sections = [_format_headline(summary), _format_channels(summary), _format_signals(summary)]
     unused = [
         [column["header"] or "(no header)", column["file"], column["use"], column["remark"]]
         for column in summary["columns"]
         if not column["channel"]
     ]
     if unused:
-        sections.append(_table(["Other column", "File", "Use", "Why"], unused))
+        sections.append(_format_table(["Other column", "File", "Use", "Why"], unused))
     notes = [
         f"{'Warning' if note in summary['warnings'] else 'Note'}: {note}"
         for note in summary["notes"]
     ]
-    return _printable([*sections, "\n".join(notes)])
+    return _join_printable([*sections, "\n".join(notes)])
 
 
-def _printable(sections: list[str]) -> str:
+def _join_printable(sections: list[str]) -> str:
     text = "\n\n".join(filter(None, sections))
     # Names come from files, and must not be able to send the terminal commands.
     text = "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
@@ -45,7 +50,7 @@ def _printable(sections: list[str]) -> str:
     return text.encode(encoding, "replace").decode(encoding)
 
 
-def _start(summary: dict[str, Any]) -> str:
+def _format_start(summary: dict[str, Any]) -> str:
     if summary["dated"]:
         with suppress(OverflowError):
             moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=summary["start_s"])
@@ -53,21 +58,21 @@ def _start(summary: dict[str, Any]) -> str:
     return f"{summary['start_s']:g} s"
 
 
-def _range(channel: dict[str, Any]) -> str:
+def _format_range(channel: dict[str, Any]) -> str:
     return "no data" if channel["min"] is None else f"{channel['min']:.6g} to {channel['max']:.6g}"
 
 
-def _headline(summary: dict[str, Any]) -> str:
+def _format_headline(summary: dict[str, Any]) -> str:
     rates = sorted({channel["rate_hz"] for channel in summary["channels"]})
     return (
         f"{summary['name']}: {format_count(len(summary['pmus']), 'PMU')},"
         f" {format_count(len(summary['channels']), 'channel')},"
         f" {' and '.join(f'{rate:.5g}' for rate in rates)} frames/s,"
-        f" {summary['duration_s']:.1f} s from {_start(summary)}"
+        f" {summary['duration_s']:.1f} s from {_format_start(summary)}"
     )
 
 
-def _channel_table(summary: dict[str, Any]) -> str:
+def _format_channels(summary: dict[str, Any]) -> str:
     sources: dict[tuple[str, str], list[dict[str, str]]] = {}
     for column in summary["columns"]:
         sources.setdefault((column["pmu"], column["channel"]), []).append(column)
@@ -82,15 +87,15 @@ def _channel_table(summary: dict[str, Any]) -> str:
                 c["name"],
                 c["quantity"].replace("_", " "),
                 " to ".join(units),
-                _range(c),
+                _format_range(c),
                 f"{c['missing']} ({share:.1%})" if c["missing"] else "0",
                 ", ".join(dict.fromkeys(column["header"] for column in columns)),
             ]
         )
-    return _table(["PMU", "Channel", "Quantity", "Unit", "Range", "Missing", "Column"], rows)
+    return _format_table(["PMU", "Channel", "Quantity", "Unit", "Range", "Missing", "Column"], rows)
 
 
-def _signal_lines(summary: dict[str, Any]) -> str:
+def _format_signals(summary: dict[str, Any]) -> str:
     """Tabulate the signals that are watched, with PMUs that are alike on one line."""
     watched: dict[str, list[str]] = {pmu: [] for pmu in summary["pmus"]}
     for signal in summary["signals"]:
@@ -102,10 +107,10 @@ def _signal_lines(summary: dict[str, Any]) -> str:
         [pmus[0] + (f" and {len(pmus) - 1} more" if pmus[1:] else ""), names]
         for names, pmus in alike.items()
     ]
-    return _table(["PMU", "Signals watched (* derived from angles or phasors)"], rows)
+    return _format_table(["PMU", "Signals watched (* derived from angles or phasors)"], rows)
 
 
-def _table(headings: list[str], rows: list[list[str]]) -> str:
+def _format_table(headings: list[str], rows: list[list[str]]) -> str:
     """Lay out plain columns that never wrap or cut a name, so that the output can be searched."""
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
     lines = [headings, ["-" * len(heading) for heading in headings], *rows]

@@ -46,21 +46,21 @@ def assemble_blocks(
     if not settings.rate_hz:
         settle_rates(pmus, log)
     sharing: dict[tuple[TimeAxis, ...], list[JoinedSeries]] = defaultdict(list)
-    for track in (track for tracks in pmus.values() for track in tracks):
-        sharing[tuple(piece.clock for piece in track.pieces)].append(track)
+    for joined in (joined for series in pmus.values() for joined in series):
+        sharing[tuple(piece.clock for piece in joined.pieces)].append(joined)
     grids = fit_grids(sharing, settings, log)
     check_size(sharing, grids, settings)
 
     blocks = []
-    for pmu, tracks in pmus.items():
+    for pmu, series in pmus.items():
         by_rate: dict[float, list[tuple[JoinedSeries, FrameGrid]]] = defaultdict(list)
-        for track in tracks:
-            if grid := grids.get(tuple(piece.clock for piece in track.pieces)):
-                by_rate[grid.rate_hz].append((track, grid))
+        for joined in series:
+            if grid := grids.get(tuple(piece.clock for piece in joined.pieces)):
+                by_rate[grid.rate_hz].append((joined, grid))
         for rate_hz in sorted(by_rate, reverse=True):
             name = pmu if rate_hz == max(by_rate) else f"{pmu} ({rate_hz:g}/s)"
-            if any(track.key[0] != "status" for track, _ in by_rate[rate_hz]):
-                blocks.append(_block(name, by_rate[rate_hz], log))
+            if any(joined.key[0] != "status" for joined, _ in by_rate[rate_hz]):
+                blocks.append(_make_block(name, by_rate[rate_hz], log))
     if not any(np.isfinite(block.values).any() for block in blocks):
         raise InputError(
             f"{signals[0].clock.origin}: every value is missing, zero or marked bad; if a status"
@@ -69,30 +69,30 @@ def assemble_blocks(
     return tuple(blocks)
 
 
-def _block(pmu: str, placed: list[tuple[JoinedSeries, FrameGrid]], log: Log) -> Block:
+def _make_block(pmu: str, placed: list[tuple[JoinedSeries, FrameGrid]], log: Log) -> Block:
     grids = list({id(grid): grid for _, grid in placed}.values())
     first = min(int(grid.frames.min()) for grid in grids)
     length = max(int(grid.frames.max()) for grid in grids) + 1 - first
     unbroken = {id(g) for g in grids if len(g.frames) == length and (np.diff(g.frames) == 1).all()}
     rows: dict[Key, np.ndarray] = {}
-    for track, grid in placed:
-        rows[track.key] = values = track.values()
+    for joined, grid in placed:
+        rows[joined.key] = values = joined.values()
         if id(grid) not in unbroken:
-            rows[track.key] = np.full(length, np.nan)
+            rows[joined.key] = np.full(length, np.nan)
             # Written from last to first, so that of two rows for one frame the earlier stays.
             held = np.flatnonzero(np.isfinite(values))[::-1]
-            rows[track.key][grid.frames[held] - first] = values[held]
-        for piece in track.pieces:
+            rows[joined.key][grid.frames[held] - first] = values[held]
+        for piece in joined.pieces:
             piece.values = np.empty(0)
 
     blank_flagged(rows, pmu, log)
-    blank_zeros(rows, {track.key for track, _ in placed if track.pieces[0].deviation}, pmu, log)
+    blank_zeros(rows, {joined.key for joined, _ in placed if joined.pieces[0].deviation}, pmu, log)
     fates = merge_phases(rows, pmu, log)
-    units = {track.key[:2]: track.pieces[0].unit for track, _ in reversed(placed)}
-    rows = {key: rows[key] for key in _in_order(list(rows))}
-    channels = _channels(list(rows), units)
-    for track, _ in placed:
-        _report(track, pmu, channels.get((*track.key[:2], "")), fates.get(track.key), log)
+    units = {joined.key[:2]: joined.pieces[0].unit for joined, _ in reversed(placed)}
+    rows = {key: rows[key] for key in _sort_keys(list(rows))}
+    channels = _make_channels(list(rows), units)
+    for joined, _ in placed:
+        _report(joined, pmu, channels.get((*joined.key[:2], "")), fates.get(joined.key), log)
     dead = [channels[key].name for key, values in rows.items() if not np.isfinite(values).any()]
     if len(dead) == len(rows):
         log.tally("PMUs with no data at all: {where}.", pmu)
@@ -102,13 +102,13 @@ def _block(pmu: str, placed: list[tuple[JoinedSeries, FrameGrid]], log: Log) -> 
     return Block(pmu, grids[0].rate_hz, first, tuple(channels.values()), values)
 
 
-def _in_order(keys: list[Key]) -> list[Key]:
+def _sort_keys(keys: list[Key]) -> list[Key]:
     """Sort the bus first and then each line, with quantities in one order whatever the file's."""
     lines = {line: i for i, line in enumerate(dict.fromkeys(["", *(key[1] for key in keys)]))}
     return sorted(keys, key=lambda key: (lines[key[1]], [*_SYMBOLS, "other"].index(key[0])))
 
 
-def _channels(keys: list[Key], units: dict[tuple[str, str], str]) -> dict[Key, Channel]:
+def _make_channels(keys: list[Key], units: dict[tuple[str, str], str]) -> dict[Key, Channel]:
     channels: dict[Key, Channel] = {}
     taken = set()
     for key in keys:
@@ -123,11 +123,11 @@ def _channels(keys: list[Key], units: dict[tuple[str, str], str]) -> dict[Key, C
 
 
 def _report(
-    track: JoinedSeries, pmu: str, channel: Channel | None, fate: str | None, log: Log
+    joined: JoinedSeries, pmu: str, channel: Channel | None, fate: str | None, log: Log
 ) -> None:
-    for piece in track.pieces:
+    for piece in joined.pieces:
         origin, header = piece.clock.origin, piece.header
-        if track.key[0] == "status":
+        if joined.key[0] == "status":
             log.column(origin, header, "status", pmu=pmu)
         elif channel is None or fate == "":
             log.column(origin, header, "dropped", pmu=pmu, remark="a phase that is not needed")

@@ -43,14 +43,14 @@ def thin_slow_signals(signals: list[IdentifiedSeries]) -> None:
 def join_series(signals: list[IdentifiedSeries], log: Log) -> dict[str, list[JoinedSeries]]:
     pmus: dict[str, dict[Key, JoinedSeries]] = defaultdict(dict)
     for signal in signals:
-        tracks = pmus[signal.pmu]
+        series = pmus[signal.pmu]
         line = signal.name if signal.quantity == "other" else signal.line
         key, copy = (signal.quantity, line, signal.phase), 1
         # Within one file, a second column of the same name is a repeat, or else another line.
         while (
-            key in tracks and (twin := tracks[key].pieces[-1]).clock.origin == signal.clock.origin
+            key in series and (twin := series[key].pieces[-1]).clock.origin == signal.clock.origin
         ):
-            if label(twin.header) == label(signal.header) and _same_start(twin, signal):
+            if label(twin.header) == label(signal.header) and _start_alike(twin, signal):
                 log.column(
                     signal.clock.origin, signal.header, "dropped", remark="a repeated column"
                 )
@@ -59,22 +59,22 @@ def join_series(signals: list[IdentifiedSeries], log: Log) -> dict[str, list[Joi
             copy += 1
             key = signal.quantity, f"{line} ({copy})".strip(), signal.phase
         else:
-            tracks.setdefault(key, JoinedSeries(key, [])).pieces.append(signal)
-    for track in (track for tracks in pmus.values() for track in tracks.values()):
-        if len(track.pieces) > 1:
-            track.pieces.sort(key=lambda piece: piece.clock.times_s.min())
-            _check_pieces(track)
-    return {pmu: list(tracks.values()) for pmu, tracks in pmus.items()}
+            series.setdefault(key, JoinedSeries(key, [])).pieces.append(signal)
+    for joined in (joined for series in pmus.values() for joined in series.values()):
+        if len(joined.pieces) > 1:
+            joined.pieces.sort(key=lambda piece: piece.clock.times_s.min())
+            _check_pieces(joined)
+    return {pmu: list(series.values()) for pmu, series in pmus.items()}
 
 
-def _same_start(one: IdentifiedSeries, other: IdentifiedSeries, count: int = 30) -> bool:
+def _start_alike(one: IdentifiedSeries, other: IdentifiedSeries, count: int = 30) -> bool:
     a, b = one.values[:count], other.values[:count]
     both = np.isfinite(a) & np.isfinite(b) if len(a) == len(b) else np.zeros(0, bool)
     return bool(both.any() and np.array_equal(a[both], b[both]))
 
 
-def _check_pieces(track: JoinedSeries) -> None:
-    for one, other in pairwise(track.pieces):
+def _check_pieces(joined: JoinedSeries) -> None:
+    for one, other in pairwise(joined.pieces):
         files = f"{one.clock.origin} and {other.clock.origin}"
         if one.unit != other.unit:
             raise InputError(f"{files} give {label(one.header)!r} in {one.unit} and {other.unit}")
@@ -95,14 +95,14 @@ def fit_grids(
     A historian's export may hold slow or stray signals, which must not stop the others.
     """
     grids, faults = {}, {}
-    for clocks, tracks in sharing.items():
+    for clocks, series in sharing.items():
         try:
-            grids[clocks] = _fit(clocks, tracks, settings, log)
+            grids[clocks] = _fit(clocks, series, settings, log)
         except NoRateError as error:
             faults[clocks] = error
     if not grids:
         raise next(iter(faults.values()))
-    lost = [piece for clocks in faults for track in sharing[clocks] for piece in track.pieces]
+    lost = [piece for clocks in faults for joined in sharing[clocks] for piece in joined.pieces]
     for piece in lost:
         log.column(piece.clock.origin, piece.header, "dropped", remark="no usable frame rate")
     if lost:
@@ -112,7 +112,7 @@ def fit_grids(
 
 
 def _fit(
-    clocks: tuple[TimeAxis, ...], tracks: list[JoinedSeries], settings: InputSettings, log: Log
+    clocks: tuple[TimeAxis, ...], series: list[JoinedSeries], settings: InputSettings, log: Log
 ) -> FrameGrid:
     first = clock = clocks[0]
     if len(clocks) > 1:
@@ -121,7 +121,7 @@ def _fit(
         clock = replace(first, times_s=times_s, lines=np.concatenate([c.lines for c in clocks]))
     repeats = np.flatnonzero(np.diff(clock.times_s) == 0)
     differ = len(repeats) > 0 and any(
-        (np.abs(np.diff(track.values())[repeats]) > 0).any() for track in tracks
+        (np.abs(np.diff(joined.values())[repeats]) > 0).any() for joined in series
     )
     grid = fit_grid(clock, differ, settings, log)
     distinct = len(grid.frames) if (np.diff(grid.frames) > 0).all() else len(np.unique(grid.frames))

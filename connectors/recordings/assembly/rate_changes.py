@@ -17,33 +17,33 @@ _SAME_RATE = 0.02  # stamps that lost digits give rates this far apart
 
 def settle_rates(pmus: dict[str, list[JoinedSeries]], log: Log) -> None:
     """Thin a channel to its slowest rate if that divides the others, else part it by rate."""
-    rate_of, thinned = cache(own_rate), cache(_thinned)
-    for pmu, tracks in pmus.items():
-        for track in [track for track in tracks if len(track.pieces) > 1]:
-            rates = [rate_of(piece.clock) for piece in track.pieces]
+    rate_of, thin_axis = cache(own_rate), cache(_thin_axis)
+    for pmu, series in pmus.items():
+        for joined in [joined for joined in series if len(joined.pieces) > 1]:
+            rates = [rate_of(piece.clock) for piece in joined.pieces]
             known = sorted(set(filter(None, rates)))
             if not known or known[-1] < known[0] * (1 + _SAME_RATE):
                 continue
             slowest = known[0]
             by_rate: dict[float, list[IdentifiedSeries]] = defaultdict(list)
-            for piece, rate in zip(track.pieces, rates, strict=True):
+            for piece, rate in zip(joined.pieces, rates, strict=True):
                 by_rate[rate or slowest].append(piece)
             change = f"The rate changes between {' and '.join(f'{r:g}' for r in known)} frames/s"
             if slowest >= _THINNEST_HZ and all(rate % slowest == 0 for rate in known):
                 anchor_s = by_rate[slowest][0].clock.times_s[0]
                 for rate in known[1:]:
                     for piece in by_rate[rate]:
-                        piece.clock, rows = thinned(piece.clock, rate, slowest, anchor_s)
+                        piece.clock, rows = thin_axis(piece.clock, rate, slowest, anchor_s)
                         piece.values = piece.values[rows]
-                track.pieces = [piece for piece in track.pieces if len(piece.values)]
+                joined.pieces = [piece for piece in joined.pieces if len(piece.values)]
                 log.tally(f"{change}; all of it was thinned to {slowest:g} ({{where}}).", pmu)
             else:
-                track.pieces = by_rate.pop(known[-1])
-                tracks += [JoinedSeries(track.key, pieces) for pieces in by_rate.values()]
+                joined.pieces = by_rate.pop(known[-1])
+                series += [JoinedSeries(joined.key, pieces) for pieces in by_rate.values()]
                 log.tally(f"{change}; each rate forms a PMU of its own ({{where}}).", pmu)
 
 
-def _thinned(
+def _thin_axis(
     clock: TimeAxis, rate_hz: float, slower_hz: float, anchor_s: float
 ) -> tuple[TimeAxis, np.ndarray]:
     """Return the time axis and the rows on the slower grid, which has a frame at `anchor_s`."""

@@ -33,11 +33,11 @@ def capture_series(path: Path, settings: InputSettings, room: int, log: Log) -> 
     for sources in pmus.values():
         for number, (source, own) in enumerate(sources.items(), 1):
             origin = Origin(path, f"configuration {number}" if len(sources) > 1 else "", "frame")
-            series += _signals(source, own, origin)
+            series += _make_signals(source, own, origin)
     return series
 
 
-def _signals(
+def _make_signals(
     source: PmuConfiguration, runs: list[Frames], origin: Origin
 ) -> list[IdentifiedSeries]:
     frames = np.concatenate([run.first_frame + np.arange(run.count) for run in runs])

@@ -83,7 +83,7 @@ class _Body:
     def add(self, chunk: bytes, last: bool) -> None:
         size = len(chunk)
         if self.dialect.delimiter == " ":
-            chunk = _tabbed(chunk)
+            chunk = _separate_with_tabs(chunk)
         table = self._parse(chunk, last)
         end = self.rows + table.num_rows
         # Room for the whole file at once, as regrowing scatters the heap. Unused pages are free.
@@ -95,7 +95,7 @@ class _Body:
             if end > len(held):
                 self.numbers[i] = np.empty(capacity)
                 self.numbers[i][: self.rows] = held[: self.rows]
-            self.numbers[i][self.rows : end] = self._floats(table.column(i), i)
+            self.numbers[i][self.rows : end] = self._parse_floats(table.column(i), i)
         self.rows = end
 
     def finish(self) -> list[Cells]:
@@ -110,18 +110,18 @@ class _Body:
             ending = decode(chunk[-MAX_LINE_BYTES:].rstrip().rpartition(b"\n")[2]) if last else ""
             paired = b'"' not in chunk or chunk.count(b'"') % 2 == 0
             if paired and not self._is_footer(split_cells(ending, self.delimiter)):
-                return self._arrow(chunk, typed=True)
+                return self._parse_with_arrow(chunk, typed=True)
         chunk = self._tidy(chunk, last)
         with suppress(pa.ArrowInvalid):
-            return self._arrow(chunk, typed=True)
+            return self._parse_with_arrow(chunk, typed=True)
         try:
-            return self._arrow(chunk, typed=False)
+            return self._parse_with_arrow(chunk, typed=False)
         except pa.ArrowInvalid as error:
             raise InputError(
                 f"{self.origin}: from line {self.next_line}: {str(error)[:120]!r}"
             ) from None
 
-    def _arrow(self, chunk: bytes, typed: bool) -> pa.Table:
+    def _parse_with_arrow(self, chunk: bytes, typed: bool) -> pa.Table:
         marks = self.dialect.decimals
         types = {str(i): pa.float64() if m and typed else pa.string() for i, m in enumerate(marks)}
         return csv.read_csv(
@@ -184,7 +184,7 @@ class _Body:
             self._reject(number, f"{len(cells)} cells where the table has {self._width}")
         return ""
 
-    def _floats(self, column: pa.ChunkedArray, index: int) -> np.ndarray:
+    def _parse_floats(self, column: pa.ChunkedArray, index: int) -> np.ndarray:
         mark = self.dialect.decimals[index] or "."
         if column.type != pa.string() or mark == ".":
             with suppress(pa.ArrowInvalid):
@@ -201,7 +201,7 @@ class _Body:
         self.log.reject(self.origin, line, cause, self.skip_bad)
 
 
-def _tabbed(chunk: bytes) -> bytes:
+def _separate_with_tabs(chunk: bytes) -> bytes:
     """Rewrite space-separated rows with one tab between cells."""
     if b'"' in chunk or b"'" in chunk:
         rows = (split_cells(decode(line), " ") for line in chunk.split(b"\n"))

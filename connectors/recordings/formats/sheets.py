@@ -37,12 +37,14 @@ def sheet_table(
         for i in timed:
             if type(row[i]) is date:  # the library drops the time of a stamp at midnight
                 row[i] = datetime.combine(row[i], time())
-    width = _table_width(filled)
+    width = _measure_table_width(filled)
     log.tally("Skipped remarks beside the table ({where}).", origin.name, sum(filled[width:]))
     # A CSV file that was opened with the wrong delimiter lies whole in the first column.
     whole_lines = width == 1 and isinstance(rows[-1][0], str)
     settings = settings if whole_lines else settings.model_copy(update={"delimiter": "tab"})
-    chunks = _chunks(rows, width, sheet.start[0], "," if settings.decimal == "comma" else ".")
+    chunks = _encode_chunks(
+        rows, width, sheet.start[0], "," if settings.decimal == "comma" else "."
+    )
     return parse_chunks(origin, chunks, settings, room, log)
 
 
@@ -59,21 +61,21 @@ def _fill_merged_keys(rows: Rows, sheet: "CalamineSheet") -> None:
                 row[i] = merged[0][i]
 
 
-def _table_width(filled: list[int]) -> int:
+def _measure_table_width(filled: list[int]) -> int:
     last = max(i for i, count in enumerate(filled) if count >= _STRAY_SHARE * max(filled))
     return filled.index(0, last) if 0 in filled[last:] else len(filled)
 
 
-def _chunks(rows: Rows, width: int, blank_rows: int, mark: str) -> Iterator[bytes]:
+def _encode_chunks(rows: Rows, width: int, blank_rows: int, mark: str) -> Iterator[bytes]:
     for start in range(0, len(rows), _CHUNK_ROWS):
         lines = [
-            "\t".join([_text(cell, mark) for cell in row[:width]])
+            "\t".join([_format_cell(cell, mark) for cell in row[:width]])
             for row in rows[start : start + _CHUNK_ROWS]
         ]
         yield ("\n" * (0 if start else blank_rows) + "\n".join(lines) + "\n").encode()
 
 
-def _text(cell: Any, mark: str) -> str:
+def _format_cell(cell: Any, mark: str) -> str:
     if type(cell) is float:
         text = repr(cell).removesuffix(".0")
         # 1.234 could pass for a grouped thousand, and 1.2340 cannot.

@@ -45,8 +45,8 @@ def is_workbook(head: bytes) -> bool:
 def workbook_series(path: Path, settings: InputSettings, room: int, log: Log) -> list[Series]:
     """Read the sheets as one recording, as the files of a folder are read."""
     with _open_workbook(path) as book:
-        names = _sheet_names(book, path, settings, log)
-        tables, faults = _tables(book, path, names, settings, room, log)
+        names = _choose_sheets(book, path, settings, log)
+        tables, faults = _read_tables(book, path, names, settings, room, log)
     if not tables:
         raise next(
             iter(faults.values()), NoTableError(f"{path}: the workbook has no sheet to read")
@@ -60,7 +60,7 @@ def workbook_series(path: Path, settings: InputSettings, room: int, log: Log) ->
     return [one for table in timed for one in table_series(table, settings, log)]
 
 
-def _tables(
+def _read_tables(
     book: "CalamineWorkbook",
     path: Path,
     names: list[str],
@@ -88,7 +88,7 @@ def _tables(
     return tables, faults
 
 
-def _sheet_names(
+def _choose_sheets(
     book: "CalamineWorkbook", path: Path, settings: InputSettings, log: Log
 ) -> list[str]:
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
@@ -159,14 +159,14 @@ def _check_extent(sheet: IO[bytes], path: Path) -> None:
     The stated extent includes cells that are only formatted, so a large one is measured.
     """
     piece = sheet.read(2**16)
-    if (stated := _DIMENSION.search(piece)) and _cells(*stated.groups()) <= MAX_SHEET_CELLS:
+    if (stated := _DIMENSION.search(piece)) and _count_cells(*stated.groups()) <= MAX_SHEET_CELLS:
         return
     column, row = b"A", b"1"
     while piece:
         if cells := _FILLED_CELL.findall(piece):
             column = max({column, *(letters for letters, _ in cells)}, key=lambda c: (len(c), c))
             row = max(row, cells[-1][1], key=int)
-        if _cells(column, row) > MAX_SHEET_CELLS:
+        if _count_cells(column, row) > MAX_SHEET_CELLS:
             raise InputError(
                 f"{path}: a sheet reaches column {column.decode()} and row {int(row):,}, over the"
                 f" limit of {MAX_SHEET_CELLS:,} cells; delete stray cells, or export it as CSV"
@@ -175,5 +175,5 @@ def _check_extent(sheet: IO[bytes], path: Path) -> None:
         piece = following and piece[-200:] + following
 
 
-def _cells(column: bytes, row: bytes) -> int:
+def _count_cells(column: bytes, row: bytes) -> int:
     return int(row) * sum((c - ord("@")) * 26**i for i, c in enumerate(reversed(column)))

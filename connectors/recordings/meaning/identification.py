@@ -27,7 +27,7 @@ def identify_signals(
     for one in series:
         if not isinstance(one, IdentifiedSeries):
             files[one.clock.origin].append((one, one.reading or read_header(one.header)))
-    own_names = _file_pmus(files)
+    own_names = _name_file_pmus(files)
     for origin, columns in files.items():
         _use_file_name(origin, columns, len(files) > 1)
         _complete_phasors(columns)
@@ -37,13 +37,13 @@ def identify_signals(
         _separate_twins(columns)
     columns = [column for listed in files.values() for column in listed]
     _gather_lines([reading for one, reading in columns if not (one.reading and reading.name)])
-    signals = [_signal(one, reading, own_names[one.clock.origin]) for one, reading in columns]
+    signals = [_make_signal(one, reading, own_names[one.clock.origin]) for one, reading in columns]
     signals += known
     apply_rules(signals, settings)
     return select_signals(signals, settings, log)
 
 
-def _file_pmus(files: dict[Origin, list[Column]]) -> dict[Origin, str]:
+def _name_file_pmus(files: dict[Origin, list[Column]]) -> dict[Origin, str]:
     """Name the PMU of each file's unnamed columns.
 
     Files that follow each other in time share one.
@@ -196,7 +196,7 @@ def _gather_lines(readings: list[ParsedHeader]) -> None:
             r.name, r.line = "", r.name
 
 
-def _signal(one: Series, r: ParsedHeader, file_pmu: str) -> IdentifiedSeries:
+def _make_signal(one: Series, r: ParsedHeader, file_pmu: str) -> IdentifiedSeries:
     signal = IdentifiedSeries(one.header, one.clock, one.values, r.name or file_pmu, unit=r.unit)
     signal.name = r.line or r.extra or label(one.header)
     if r.kind:

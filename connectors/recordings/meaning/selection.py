@@ -25,7 +25,7 @@ def apply_rules(signals: list[IdentifiedSeries], settings: InputSettings) -> Non
     for rule in settings.columns:
         matched = [signal for signal in signals if _matches(signal, rule.match)]
         if not matched:
-            raise InputError(f"input.columns: {rule.match!r} {_matches_none(signals)}")
+            raise InputError(f"input.columns: {rule.match!r} {_describe_no_match(signals)}")
         for signal in matched:
             signal.pmu = rule.pmu or signal.pmu
             signal.line = signal.line if rule.line is None else rule.line
@@ -40,7 +40,7 @@ def select_signals(
 ) -> list[IdentifiedSeries]:
     for pattern in settings.channels:
         if not any(_matches(signal, pattern) for signal in signals):
-            raise InputError(f"--channels {pattern!r} {_matches_none(signals)}")
+            raise InputError(f"--channels {pattern!r} {_describe_no_match(signals)}")
     kept = []
     for signal in signals:
         asked = any(_matches(signal, pattern) for pattern in settings.channels)
@@ -65,6 +65,6 @@ def select_signals(
     return kept
 
 
-def _matches_none(signals: list[IdentifiedSeries]) -> str:
+def _describe_no_match(signals: list[IdentifiedSeries]) -> str:
     headers = some_of(repr(label(signal.header)) for signal in signals)
     return f"matches no column of {signals[0].clock.origin}, which has {headers}"

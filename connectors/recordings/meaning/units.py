@@ -63,7 +63,7 @@ def _assume_units(
     stated: str | None
     if kind == "frequency":
         stated, flag = None, "input.columns"
-        units = [_frequency_unit(measure_opening(signal.values)) for signal in unstated]
+        units = [_infer_frequency_unit(measure_opening(signal.values)) for signal in unstated]
     elif kind == "voltage_magnitude":
         stated, flag = settings.voltage_unit, "--set input.voltage_unit"
         sizes = [measure_opening(signal.values) for signal in unstated]
@@ -79,7 +79,7 @@ def _assume_units(
     elif kind.endswith("angle"):
         unstated = [s for s in signals if s.quantity.endswith("angle") and not s.unit]
         kind, stated, flag = "angle", settings.angle_unit, "--set input.angle_unit"
-        units = [stated or _angle_unit(unstated, signals)] * len(unstated)
+        units = [stated or _infer_angle_unit(unstated, signals)] * len(unstated)
     else:
         unstated = [s for s in signals if s.quantity.endswith("power") and not s.unit]
         kind, stated, flag = "power", settings.power_unit, "--set input.power_unit"
@@ -93,17 +93,17 @@ def _assume_units(
             log.note(f"{name} with no stated unit was taken as {unit}; {flag} can say otherwise.")
 
 
-def _frequency_unit(size: float) -> str:
+def _infer_frequency_unit(size: float) -> str:
     bands = {"pu": (0.95, 1.05), "rad/s": (300, 390), "rpm": (1400, 3700), "mHz": (45e3, 65e3)}
     return next((unit for unit, (low, high) in bands.items() if low < size < high), "Hz")
 
 
-def _angle_unit(angles: list[IdentifiedSeries], signals: list[IdentifiedSeries]) -> str:
+def _infer_angle_unit(angles: list[IdentifiedSeries], signals: list[IdentifiedSeries]) -> str:
     frequencies = {(s.pmu, s.clock): s for s in signals if s.quantity == "frequency"}
     for angle in angles:
         frequency = frequencies.get((angle.pmu, angle.clock))
         if frequency and angle.quantity == "voltage_angle":
-            if unit := _unit_by_slope(angle, frequency):
+            if unit := _infer_unit_by_slope(angle, frequency):
                 return unit
             break
     starts = [start for angle in angles if len(start := take_opening(angle.values))]
@@ -122,7 +122,7 @@ def _angle_unit(angles: list[IdentifiedSeries], signals: list[IdentifiedSeries])
     )
 
 
-def _unit_by_slope(
+def _infer_unit_by_slope(
     angle: IdentifiedSeries, frequency: IdentifiedSeries, count: int = 30
 ) -> str | None:
     """Infer an angle's unit from its slope: it turns once a second for each hertz off nominal."""
@@ -142,13 +142,15 @@ def _convert_all(
 ) -> None:
     for signal in signals:
         if signal.quantity in quantities:
-            scale, unit = _conversion(signal, settings, log)
+            scale, unit = _choose_conversion(signal, settings, log)
             signal.file_unit, signal.unit = signal.unit, unit
             if scale != 1:
                 signal.values *= scale
 
 
-def _conversion(signal: IdentifiedSeries, settings: InputSettings, log: Log) -> tuple[float, str]:
+def _choose_conversion(
+    signal: IdentifiedSeries, settings: InputSettings, log: Log
+) -> tuple[float, str]:
     target, kinds = _TARGETS[signal.quantity]
     if signal.unit == "pu" and target != "deg":
         if target == "Hz":

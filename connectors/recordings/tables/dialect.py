@@ -44,16 +44,16 @@ def sniff_dialect(origin: Origin, lines: list[str], settings: InputSettings, log
         raise NoTableError(f"{origin}: the file is empty")
     if any("\0" in line and re.search(r"[\x01-\x08\x0e-\x19]", line) for line in lines[:3]):
         raise NoTableError(f"{origin}: line 1: binary data, not a text table")
-    filled = [i for i, line in enumerate(lines) if re.search(r"\d", line) and not _comment(line)]
+    filled = [i for i, line in enumerate(lines) if re.search(r"\d", line) and not _is_comment(line)]
     # The later lines are the likeliest to be data, and the very last may be cut short.
     sample = [lines[i] for i in filled[len(filled) // 2 :][:_SAMPLED_ROWS]]
-    delimiter = _DELIMITERS[settings.delimiter] if settings.delimiter else _delimiter(sample)
+    delimiter = _DELIMITERS[settings.delimiter] if settings.delimiter else _choose_delimiter(sample)
     rows = [split_cells(line, delimiter) for line in sample]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     check_width(origin, width)
     rows = [row for row in rows if len(row) == width]
     kinds = [column_kind(cells) for cells in zip(*rows, strict=True)]
-    start = _first_data_line(lines, filled, delimiter, kinds)
+    start = _find_first_data_line(lines, filled, delimiter, kinds)
     if start is None:
         raise NoTableError(
             f"{origin}: no rows of numbers in {origin.row}s 1 to {len(lines)}; expected a table"
@@ -63,17 +63,19 @@ def sniff_dialect(origin: Origin, lines: list[str], settings: InputSettings, log
     early = [split_cells(lines[i], delimiter) for i in filled if start <= i < start + _SAMPLED_ROWS]
     columns = list(zip(*[row for row in early if len(row) == width], *rows, strict=True))
     kinds = [column_kind(cells) for cells in columns]
-    above = [split_cells(line, delimiter) for line in _uncommented(_unwrapped(lines[:start]))]
+    above = [
+        split_cells(line, delimiter) for line in _drop_comments(_unwrap_headings(lines[:start]))
+    ]
     headers = column_headers(above, kinds, delimiter == " ", settings.header_rows, origin, log)
     decimals = decimal_marks(columns, kinds, delimiter, settings, origin.place(start + 1))
     return Dialect(delimiter, start, headers, decimals, frozenset(map(str.strip, lines[:start])))
 
 
-def _comment(line: str) -> bool:
+def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(COMMENT_MARKS)
 
 
-def _unwrapped(lines: list[str]) -> list[str]:
+def _unwrap_headings(lines: list[str]) -> list[str]:
     """Rejoin headings that have a line break in them, which a spreadsheet saves between quotes."""
     text = re.sub(
         r'(?<![^,;\t\n])"[^"]*"', lambda cell: cell[0].replace("\n", " "), "\n".join(lines)
@@ -81,14 +83,14 @@ def _unwrapped(lines: list[str]) -> list[str]:
     return text.split("\n") if lines else []
 
 
-def _uncommented(lines: list[str]) -> list[str]:
+def _drop_comments(lines: list[str]) -> list[str]:
     """Drop comments as titles, unless there is nothing else: numpy writes its header as one."""
-    if any(line.strip() and not _comment(line) for line in lines):
-        return [line for line in lines if not _comment(line) or re.match("#[,;\t]", line)]
+    if any(line.strip() and not _is_comment(line) for line in lines):
+        return [line for line in lines if not _is_comment(line) or re.match("#[,;\t]", line)]
     return [line.lstrip("#%/ ") for line in lines if line.strip()][-1:]
 
 
-def _delimiter(sample: list[str]) -> str:
+def _choose_delimiter(sample: list[str]) -> str:
     """Return the first delimiter that splits most rows into cells with numbers among them."""
     fits = []
     for delimiter in _DELIMITERS.values():
@@ -118,7 +120,7 @@ def column_kind(cells: tuple[str, ...]) -> CellKind:
     return counts.most_common(1)[0][0] if counts else "missing"
 
 
-def _first_data_line(
+def _find_first_data_line(
     lines: list[str], filled: list[int], delimiter: str, kinds: list[CellKind]
 ) -> int | None:
     """Find the first line that begins as the data does, unless a header follows it closely."""
@@ -144,7 +146,7 @@ def _first_data_line(
     for i in filled:
         cells = split_cells(lines[i], delimiter)
         if begins_as_data(cells):
-            after = [split_cells(x, delimiter) for x in lines[i + 1 : i + 4] if not _comment(x)]
+            after = [split_cells(x, delimiter) for x in lines[i + 1 : i + 4] if not _is_comment(x)]
             lone = sum(map(bool, cells)) < min(2, len(kinds))
             if not (lone and any(map(is_header, after))):
                 while i > 1 and is_damaged_data(split_cells(lines[i - 1], delimiter)):

@@ -28,14 +28,14 @@ def column_headers(
     if stated is not None:
         rows = worded[max(len(worded) - stated, 0) :]
     else:
-        rows = _header_rows(above, kinds, spaced)
+        rows = _find_header_rows(above, kinds, spaced)
         if worded and not rows and sum(map(bool, worded[-1])) > 1:
             raise InputError(
                 f"{origin.place(len(above) + 1)}: {width} cells, but the header has"
                 f" {len(worded[-1])}; if there is no header, use --set input.header_rows=0"
             )
     log.tally("Skipped titles above the header ({where}).", origin.name, len(worded) - len(rows))
-    rows = [[_heading(cell) for cell in (row + [""] * width)[:width]] for row in rows]
+    rows = [[_tidy_heading(cell) for cell in (row + [""] * width)[:width]] for row in rows]
     spread = [_spread(row) for row in rows[:-1]] + rows[-1:]
     return [
         tuple(row[i] for row in (spread if any(row[i] for row in rows) else rows))
@@ -43,7 +43,9 @@ def column_headers(
     ]
 
 
-def _header_rows(above: list[list[str]], kinds: list[CellKind], spaced: bool) -> list[list[str]]:
+def _find_header_rows(
+    above: list[list[str]], kinds: list[CellKind], spaced: bool
+) -> list[list[str]]:
     width = len(kinds)
     # Rows may end in a delimiter that the header lacks.
     used = max(i for i, kind in enumerate(kinds) if kind != "missing") + 1
@@ -92,6 +94,6 @@ def _spread(row: list[str]) -> list[str]:
     return spread
 
 
-def _heading(cell: str) -> str:
+def _tidy_heading(cell: str) -> str:
     cell = tidy(cell)
     return cell[1:-1].strip() if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell

@@ -38,10 +38,12 @@ _VALUE_NAME = re.compile(r"(?i)_?(?:values?|val|wert|reading|data|measurement|)"
 
 
 def table_series(table: Table, settings: InputSettings, log: Log) -> list[Series]:
-    return [one for part in _side_by_side(table) for one in _series(part, settings, log)]
+    return [
+        one for part in _split_side_by_side(table) for one in _extract_series(part, settings, log)
+    ]
 
 
-def _side_by_side(table: Table) -> list[Table]:
+def _split_side_by_side(table: Table) -> list[Table]:
     """Split a table in which each signal has its own column of times.
 
     A historian's add-in writes such tables.
@@ -60,20 +62,20 @@ def _side_by_side(table: Table) -> list[Table]:
     ]
 
 
-def _series(table: Table, settings: InputSettings, log: Log) -> list[Series]:
+def _extract_series(table: Table, settings: InputSettings, log: Log) -> list[Series]:
     stamps, time_columns = read_times(table, settings, log)
     for i in time_columns:
         log.column(table.origin, table.headers[i], "time")
     others = [i for i in range(len(table.columns)) if i not in time_columns]
-    keys = _key_columns(table, others, stamps.seconds, settings)
-    values = _value_columns(table, [i for i in others if i not in keys], log)
+    keys = _find_key_columns(table, others, stamps.seconds, settings)
+    values = _read_value_columns(table, [i for i in others if i not in keys], log)
     if not values:
         raise InputError(f"{table.origin}: no column of measurements beside the times")
 
     lines = np.arange(len(stamps.seconds), dtype=np.int32) + table.first_line
     clock = TimeAxis(table.origin, stamps.seconds, lines, stamps.dated)
-    rows = _data_rows(clock, list(values.values()), bool(time_columns), log)
-    groups = _groups(table, keys, rows, log)
+    rows = _find_data_rows(clock, list(values.values()), bool(time_columns), log)
+    groups = _group_rows(table, keys, rows, log)
     if not time_columns:
         for _, group in groups:
             clock.times_s[group] = np.arange(len(group)) / (settings.rate_hz or 1)
@@ -89,14 +91,14 @@ def _series(table: Table, settings: InputSettings, log: Log) -> list[Series]:
         twin = clocks.setdefault((len(group), own.times_s[0], own.times_s[-1]), own)
         own = twin if np.array_equal(twin.times_s, own.times_s) else own
         for i in list(values):
-            header = _header(table, i, key)
+            header = _make_header(table, i, key)
             series.append(Series(header, own, values[i] if whole else values[i][group]))
             if len(groups) == 1:
                 table.columns[i] = values.pop(i)[:0].copy()  # free it before the next is copied
     return series
 
 
-def _header(table: Table, index: int, key: Header) -> Header:
+def _make_header(table: Table, index: int, key: Header) -> Header:
     header = table.headers[index]
     if key and _VALUE_NAME.fullmatch(label(header)):
         return key
@@ -108,7 +110,7 @@ def _is_status(header: Header) -> bool:
     return term is not None and term.kind == "status"
 
 
-def _key_columns(
+def _find_key_columns(
     table: Table, candidates: list[int], times_s: np.ndarray, settings: InputSettings
 ) -> list[int]:
     """Find the columns that say whose row it is: places first, then signals, then units."""
@@ -126,7 +128,12 @@ def _key_columns(
         match = KEY_NAME.fullmatch(name) if name else None
         if isinstance(column, np.ndarray):
             start = column[:1000][np.isfinite(column[:1000])]
-            if match and len(start) and (start % 1 == 0).all() and not _counts(start, times_s):
+            if (
+                match
+                and len(start)
+                and (start % 1 == 0).all()
+                and not _is_row_counter(start, times_s)
+            ):
                 named[i] = match
         elif match:
             named[i] = match
@@ -138,32 +145,34 @@ def _key_columns(
         if len(np.unique(stamps)) <= 0.6 * len(stamps):
             flags = {"true", "false", ""}
             words = [
-                i for i in unnamed if not {*map(str.lower, _texts(table.columns[i])[0])} <= flags
+                i
+                for i in unnamed
+                if not {*map(str.lower, _categorise(table.columns[i])[0])} <= flags
             ]
             keys = words + keys
     return keys
 
 
-def _counts(start: np.ndarray, times_s: np.ndarray) -> bool:
+def _is_row_counter(start: np.ndarray, times_s: np.ndarray) -> bool:
     """Return whether a column called "id" merely numbers the rows."""
     return bool((np.diff(start) == 1).all() and (len(start) > 500 or np.ptp(times_s[:2]) > 0))
 
 
-def _texts(column: Cells) -> tuple[list[str], np.ndarray]:
+def _categorise(column: Cells) -> tuple[list[str], np.ndarray]:
     if isinstance(column, pa.ChunkedArray):
         return categories(column)
     numbers, codes = np.unique(column, return_inverse=True)
     return ["" if np.isnan(number) else f"{number:.15g}" for number in numbers], codes
 
 
-def _value_columns(table: Table, candidates: list[int], log: Log) -> dict[int, np.ndarray]:
+def _read_value_columns(table: Table, candidates: list[int], log: Log) -> dict[int, np.ndarray]:
     values = {}
     for i in candidates:
         header, column = table.headers[i], table.columns[i]
         if _is_status(header):
             values[i] = parse_status(column, label(header))
             continue
-        if not isinstance(column, np.ndarray) and (measured := _with_unit(column)):
+        if not isinstance(column, np.ndarray) and (measured := _parse_with_unit(column)):
             values[i], unit = measured
             table.headers[i] = header if unit in label(header) else (*header, unit)
             continue
@@ -185,7 +194,7 @@ def _value_columns(table: Table, candidates: list[int], log: Log) -> dict[int, n
     return values
 
 
-def _with_unit(column: pa.ChunkedArray) -> tuple[np.ndarray, str] | None:
+def _parse_with_unit(column: pa.ChunkedArray) -> tuple[np.ndarray, str] | None:
     """Parse a column whose every cell is a number and the same unit, as in 59.98 Hz."""
     first = _MEASURE.fullmatch("".join(first_texts(column, 1)))
     if not (first and canonical_unit(unit := first[1])):
@@ -202,7 +211,9 @@ def _numbers_rows(header: Header, column: np.ndarray) -> bool:
     return not find_term(label(header)) and len(start) > 2 and bool((np.diff(start) == 1).all())
 
 
-def _data_rows(clock: TimeAxis, columns: list[np.ndarray], timed: bool, log: Log) -> np.ndarray:
+def _find_data_rows(
+    clock: TimeAxis, columns: list[np.ndarray], timed: bool, log: Log
+) -> np.ndarray:
     """Return the rows that have a time.
 
     In a table of one column with no times, a blank line is a missing sample.
@@ -221,7 +232,7 @@ def _data_rows(clock: TimeAxis, columns: list[np.ndarray], timed: bool, log: Log
     return np.flatnonzero(stamped)
 
 
-def _groups(
+def _group_rows(
     table: Table, keys: list[int], rows: np.ndarray, log: Log
 ) -> list[tuple[Header, np.ndarray]]:
     """Return each key, and its rows in the file's order."""
@@ -229,7 +240,7 @@ def _groups(
     group_of: np.ndarray = np.zeros(len(rows), np.int32)
     for i in keys:
         log.column(table.origin, table.headers[i], "key")
-        texts, codes = _texts(table.columns[i])
+        texts, codes = _categorise(table.columns[i])
         if all(text.isdigit() for text in texts if text):
             if sum(map(bool, texts)) <= 1:
                 continue  # one bare number names nothing

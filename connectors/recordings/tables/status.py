@@ -18,7 +18,7 @@ def parse_status(column: Cells, name: str) -> np.ndarray:
             return np.where(column < _OPC_GOOD, float(DATA_ERROR), 0)
         return column
     texts, codes = categories(column)
-    return np.array([_word(text) for text in texts], float)[codes]
+    return np.array([_parse_stat_word(text) for text in texts], float)[codes]
 
 
 def status_masks(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +27,7 @@ def status_masks(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return bits & DATA_ERROR != 0, bits & SYNC_LOST != 0
 
 
-def _word(text: str) -> int:
+def _parse_stat_word(text: str) -> int:
     if re.fullmatch(r"(?i)0x[0-9a-f]{1,8}|[0-9a-f]{4}", text):
         return int(text, 16)
     return DATA_ERROR if _BAD_WORDS.search(text) and not text.lower().startswith("no err") else 0

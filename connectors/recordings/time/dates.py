@@ -51,7 +51,7 @@ def parse_stamps(
 
     if any(re.match(r"\d{8}[T_ ]\d{6}", text) for text in first_texts(column)):
         column = pc.replace_substring_regex(column, r"^(\d{8}).(\d\d)(\d\d)", r"\1 \2:\3:")
-    if any(_date_fields(re.sub(r"\d+:.*", "", text)) for text in first_texts(column)):
+    if any(_parse_date_fields(re.sub(r"\d+:.*", "", text)) for text in first_texts(column)):
         # Many programs leave out a time of midnight.
         column = pc.replace_substring_regex(column, r"^([^:]*\d[^:]*)$", r"\1 0:00:00")
     fields = pc.extract_regex(column, _STAMP)
@@ -65,18 +65,18 @@ def parse_stamps(
     dates, date_of = categories(pc.struct_field(fields, "date"))
     rests, rest_of = categories(pc.struct_field(fields, "rest"))
     has_seconds = floats(pc.utf8_length(pc.struct_field(fields, "second"))) > 0
-    dated = any(map(_date_fields, dates))
+    dated = any(map(_parse_date_fields, dates))
     if not dated and not has_seconds.any() and (digits > 0).any():
         # A spreadsheet shows a time with a fraction as minutes and seconds alone.
         stamps = Stamps(60 * hour + minute + fraction, False, False, 3600)
     else:
-        meridiem, offset_s = np.array([_suffix(rest, settings) for rest in rests])[rest_of].T
+        meridiem, offset_s = np.array([_parse_suffix(rest, settings) for rest in rests])[rest_of].T
         hour = np.where(meridiem >= 0, hour % 12 + meridiem, hour)
         seconds = 3600 * hour + 60 * minute + second + fraction - offset_s
         seconds[(minute > 59) | (second > 60) | (dated & (hour > 24))] = np.nan
         if dated:
-            seconds += _midnights(dates, date_of, settings, place)
-        zoned = any(_zone_offset_s(_without_meridiem(rest)) is not None for rest in rests)
+            seconds += _parse_midnights(dates, date_of, settings, place)
+        zoned = any(_zone_offset_s(_strip_meridiem(rest)) is not None for rest in rests)
         stamps = Stamps(seconds, dated, zoned, 0 if dated else 86_400)
     for row in np.flatnonzero(np.isnan(stamps.seconds)):
         if text := (column[int(row)].as_py() or "").strip():
@@ -90,20 +90,20 @@ def parse_dates(
     """Return the Unix time at which each row's date begins."""
     dates, date_of = categories(column)
     bare = [re.sub(r"[T\s]+(?:00?:00(?::00(?:\.0+)?)?|12:00:00 AM)$", "", text) for text in dates]
-    seconds = _midnights(bare, date_of, settings, place)
+    seconds = _parse_midnights(bare, date_of, settings, place)
     for row in np.flatnonzero(np.isnan(seconds)):
         if text := dates[date_of[row]]:
             reject(int(row), f"{text[:40]!r} is not a date")
     return seconds
 
 
-def _without_meridiem(rest: str) -> str:
+def _strip_meridiem(rest: str) -> str:
     return re.sub(r"^[ap]\.?m\.?\s*", "", rest.lower())
 
 
-def _suffix(rest: str, settings: InputSettings) -> tuple[float, float]:
+def _parse_suffix(rest: str, settings: InputSettings) -> tuple[float, float]:
     """Return the hours that AM or PM adds (-1 for neither), and the UTC offset (NaN if unknown)."""
-    zone = _without_meridiem(rest)
+    zone = _strip_meridiem(rest)
     meridiem = -1 if zone == rest.lower() else 12 * (rest[0] in "pP")
     offset_s = _zone_offset_s(zone)
     if offset_s is None:
@@ -117,7 +117,7 @@ def _zone_offset_s(zone: str) -> float | None:
     return 3600 * _ZONES_H[zone] if zone in _ZONES_H else None
 
 
-def _date_fields(text: str) -> tuple[list[int], list[str]] | None:
+def _parse_date_fields(text: str) -> tuple[list[int], list[str]] | None:
     """Return a date's three numbers, and the orders that its form allows."""
     numbers = re.findall(r"\d+", text)
     words = re.findall(r"[^\W\d]{3,}", text.lower())
@@ -134,8 +134,8 @@ def _date_fields(text: str) -> tuple[list[int], list[str]] | None:
     return list(map(int, numbers)), ["day-first"] + ["month-first"] * ("." not in text)
 
 
-def _midnight(text: str, order: str, forced: bool) -> float:
-    numbers, allowed = _date_fields(text) or ([], [])
+def _parse_midnight(text: str, order: str, forced: bool) -> float:
+    numbers, allowed = _parse_date_fields(text) or ([], [])
     if not allowed:
         return np.nan
     if allowed == ["year-first"] or not (forced or order in allowed):
@@ -148,13 +148,13 @@ def _midnight(text: str, order: str, forced: bool) -> float:
         return np.nan
 
 
-def _midnights(
+def _parse_midnights(
     dates: list[str], date_of: np.ndarray, settings: InputSettings, place: Place
 ) -> np.ndarray:
     if order := settings.date_order:
-        return np.array([_midnight(text, order, True) for text in dates], float)[date_of]
+        return np.array([_parse_midnight(text, order, True) for text in dates], float)[date_of]
     one, other = (
-        np.array([_midnight(text, order, False) for text in dates], float)
+        np.array([_parse_midnight(text, order, False) for text in dates], float)
         for order in ("day-first", "month-first")
     )
     if np.array_equal(one, other, equal_nan=True):

@@ -53,13 +53,15 @@ def fit_grid(clock: TimeAxis, rows_differ: bool, settings: InputSettings, log: L
         )
     _check_gaps(clock, order, steps, settings)
     if clock.rate_hz:
-        rate_hz = _checked(clock.rate_hz, clock)
-        placed = _nearest_frames(ordered * rate_hz, name, log)
+        rate_hz = _check_rate(clock.rate_hz, clock)
+        placed = _round_to_frames(ordered * rate_hz, name, log)
     elif rows_differ and (steps[:_RATE_STAMPS] <= _SAME_S).mean() > 0.1:
         rate_hz, placed = _spread_repeats(ordered, clock, log)
     else:
-        rate_hz = _rate(ordered[np.append(True, steps > _SAME_S)][:_RATE_STAMPS], clock, log)
-        placed = _nearest_frames(ordered * rate_hz, name, log)
+        rate_hz = _estimate_rate(
+            ordered[np.append(True, steps > _SAME_S)][:_RATE_STAMPS], clock, log
+        )
+        placed = _round_to_frames(ordered * rate_hz, name, log)
     frames = np.empty(len(order), np.int64)
     frames[order] = placed
     return FrameGrid(rate_hz, frames)
@@ -71,7 +73,7 @@ def own_rate(clock: TimeAxis) -> float | None:
     distinct = len(times_s) > 0.9 * len(clock.times_s[: 2 * _RATE_STAMPS])
     if not clock.rate_hz and distinct and len(times_s) >= _PHASE_STAMPS:
         with suppress(NoRateError):
-            return _rate(times_s[:_RATE_STAMPS], clock, Log())
+            return _estimate_rate(times_s[:_RATE_STAMPS], clock, Log())
     return clock.rate_hz
 
 
@@ -87,7 +89,7 @@ def _check_gaps(
         )
 
 
-def _checked(rate_hz: float, clock: TimeAxis) -> float:
+def _check_rate(rate_hz: float, clock: TimeAxis) -> float:
     if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ * 1.001:
         raise NoRateError(
             f"{clock.place(0)}: times step by {1 / rate_hz:.6g} s, outside the limits of"
@@ -97,17 +99,17 @@ def _checked(rate_hz: float, clock: TimeAxis) -> float:
     return rate_hz
 
 
-def _rate(times_s: np.ndarray, clock: TimeAxis, log: Log) -> float:
+def _estimate_rate(times_s: np.ndarray, clock: TimeAxis, log: Log) -> float:
     """Estimate the rate of distinct, rising times, which may be rounded, jittered and have gaps."""
     times_s = times_s - times_s[0]
     steps = np.diff(times_s)
     step = float(np.quantile(steps, 0.4, method="lower"))
     for _ in range(3):
         step = float(steps[(steps > 0.3 * step) & (steps < 1.7 * step)].mean())
-    _checked(1 / step, clock)
+    _check_rate(1 / step, clock)
     single = steps[np.abs(steps / step - 1) < 0.5]
     if len(single) and np.ptp(single) < _SAME_S:
-        return _exact_rate(float(single.mean()), clock, log)
+        return _invert_exact_step(float(single.mean()), clock, log)
 
     def coherence(rate_hz: float) -> float:
         """Return one if every stamp is on a frame, and nearly zero if they fall anywhere."""
@@ -129,7 +131,7 @@ def _rate(times_s: np.ndarray, clock: TimeAxis, log: Log) -> float:
     )
 
 
-def _exact_rate(step_s: float, clock: TimeAxis, log: Log) -> float:
+def _invert_exact_step(step_s: float, clock: TimeAxis, log: Log) -> float:
     """Return the rate of a constant step.
 
     The step is believed, even if it looks like a usual step with digits lost.
@@ -150,7 +152,7 @@ def _exact_rate(step_s: float, clock: TimeAxis, log: Log) -> float:
     return 1 / step_s
 
 
-def _nearest_frames(position: np.ndarray, name: str, log: Log) -> np.ndarray:
+def _round_to_frames(position: np.ndarray, name: str, log: Log) -> np.ndarray:
     """Round to frames, less the stamps' common offset, lest jitter or drift split neighbours."""
     turns = np.exp(2j * np.pi * (position % 1))
     runs = np.add.reduceat(turns, np.arange(0, len(turns), _PHASE_STAMPS))

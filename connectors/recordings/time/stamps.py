@@ -58,7 +58,7 @@ def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps,
         return Stamps(np.arange(len(table.columns[0])) / settings.rate_hz, False, True), []
     column = table.columns[used[0]]
     if isinstance(column, np.ndarray):
-        stamps = _from_numbers(column, label(table.headers[used[0]]), settings, log)
+        stamps = _convert_numbers(column, label(table.headers[used[0]]), settings, log)
     else:
         stamps = parse_stamps(column, settings, place, reject)
 
@@ -70,9 +70,9 @@ def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps,
             stamps = stamps._replace(seconds=stamps.seconds + _fraction_s(other, label(header)))
         elif not stamps.dated and not numeric and _holds_stamps(first_texts(other)):
             midnights = parse_dates(other, settings, place, reject)
-            stamps = _on_days(stamps, midnights)
+            stamps = _add_dates(stamps, midnights)
         elif not stamps.dated and numeric and label(header).lower() in ("date", "datum"):
-            stamps = _on_days(stamps, _numeric_dates(other))
+            stamps = _add_dates(stamps, _convert_numeric_dates(other))
         else:
             continue
         used.append(i)
@@ -132,14 +132,14 @@ def time_columns(table: Table, settings: InputSettings) -> list[int]:
     return []
 
 
-def _unit_in(name: str) -> str | None:
+def _find_unit(name: str) -> str | None:
     words = re.findall(r"[^\W\d_]+", name.lower())
     found = [u for u, spelt in _UNIT_WORDS.items() for word in words if re.fullmatch(spelt, word)]
     return found[0] if found else None
 
 
-def _from_numbers(values: np.ndarray, name: str, settings: InputSettings, log: Log) -> Stamps:
-    unit = settings.time_unit or _unit_in(name) or _unit_by_size(values)
+def _convert_numbers(values: np.ndarray, name: str, settings: InputSettings, log: Log) -> Stamps:
+    unit = settings.time_unit or _find_unit(name) or _infer_unit_by_size(values)
     if unit in _EPOCHS:
         scale, start = _EPOCHS[unit]
         log.note(f"Times were read as {_EPOCH_NAMES[unit]} (input.time_unit).")
@@ -148,7 +148,7 @@ def _from_numbers(values: np.ndarray, name: str, settings: InputSettings, log: L
     return Stamps(seconds, measure_opening(seconds) > _DATED_FROM_S, True)
 
 
-def _unit_by_size(values: np.ndarray) -> str:
+def _infer_unit_by_size(values: np.ndarray) -> str:
     size = measure_opening(values)
     if 6.2e17 < size < 6.6e17:
         return "ticks"
@@ -163,13 +163,13 @@ def _unit_by_size(values: np.ndarray) -> str:
 
 
 def _fraction_s(values: np.ndarray, name: str) -> np.ndarray:
-    if unit := _unit_in(name) if not name.lower().startswith("frac") else None:
+    if unit := _find_unit(name) if not name.lower().startswith("frac") else None:
         return values * _SCALES[unit]
     most = np.fmax.reduce(values[:2000])
     return values / next((base for base in (1, 1e3, 1e6, 2**24) if most < base), 1e9)
 
 
-def _on_days(stamps: Stamps, midnights: np.ndarray) -> Stamps:
+def _add_dates(stamps: Stamps, midnights: np.ndarray) -> Stamps:
     """Add their dates to times of day, which a spreadsheet keeps as fractions of the day."""
     start = stamps.seconds[np.isfinite(stamps.seconds)][:20_000]
     steps = np.abs(np.diff(start))
@@ -178,7 +178,7 @@ def _on_days(stamps: Stamps, midnights: np.ndarray) -> Stamps:
     return Stamps(stamps.seconds + midnights, True, stamps.zoned)
 
 
-def _numeric_dates(values: np.ndarray) -> np.ndarray:
+def _convert_numeric_dates(values: np.ndarray) -> np.ndarray:
     """Convert dates written as 20240131, or as a spreadsheet's day numbers, to Unix time."""
     if not measure_opening(values) > 1e7:
         return (np.floor(values) - _EPOCHS["excel"][1]) * 86_400

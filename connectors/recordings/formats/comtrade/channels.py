@@ -45,19 +45,19 @@ def channel_series(
 ) -> list[Series]:
     channels = cfg.analog_channels
     station = cfg.station_name or cfg.rec_dev_id
-    readings = [_reading(channel, station) for channel in channels]
+    readings = [_parse_channel(channel, station) for channel in channels]
     frequencies = Counter(r.name for r in readings if r.kind == "frequency")
     if max(frequencies.values(), default=0) > 1:  # several PMUs, which only the names tell apart
-        readings = [_reading(channel, None) for channel in channels]
+        readings = [_parse_channel(channel, None) for channel in channels]
     series = [
         Series((c.name, c.ph, f"[{c.uu}]" * bool(c.uu)), clock, v, reading=r)
         for c, v, r in zip(channels, values, readings, strict=True)
     ]
     _pair(channels, series, readings)
-    return series + _status_series(cfg, bits, {r.name for r in readings}, clock, log)
+    return series + _make_status_series(cfg, bits, {r.name for r in readings}, clock, log)
 
 
-def _marks(channel: "AnalogChannel") -> tuple[str, str]:
+def _parse_marks(channel: "AnalogChannel") -> tuple[str, str]:
     """Return the phase, and the part: m(agnitude), a(ngle), r(eal), i(maginary) or none."""
     mark = channel.ph.lower()
     angular = canonical_unit(channel.uu) in ("deg", "rad")
@@ -67,7 +67,7 @@ def _marks(channel: "AnalogChannel") -> tuple[str, str]:
     return _PHASES.get(mark, ""), "a" if angular else ("r" if part[1] else "i") if part else ""
 
 
-def _reading(channel: "AnalogChannel", station: str | None) -> ParsedHeader:
+def _parse_channel(channel: "AnalogChannel", station: str | None) -> ParsedHeader:
     """Parse a channel's name, unit and phase. With no station, the name alone says whose it is."""
     name = _RECTANGULAR.sub("", channel.name)
     if station is not None and ":" in name:
@@ -75,7 +75,7 @@ def _reading(channel: "AnalogChannel", station: str | None) -> ParsedHeader:
     unit = canonical_unit(channel.uu)
     r = read_header((f"{name} [{unit}]" if unit and unit != "A" else name, "A" * (unit == "A")))
     r.unit = r.unit or ("" if channel.uu.lower() == "none" else channel.uu)
-    phase, part = _marks(channel)
+    phase, part = _parse_marks(channel)
     if part == "a" and r.kind in ("voltage", "current", ""):
         r.part = "angle"
     if station is not None:
@@ -99,7 +99,7 @@ def _pair(
     """
     firsts: dict[tuple[str, str, str], int] = {}
     for i, channel in enumerate(channels):
-        phase, part = _marks(channel)
+        phase, part = _parse_marks(channel)
         key = _RECTANGULAR.sub("", channel.name), phase, channel.ccbm
         if part not in ("a", "i"):
             firsts[key] = i
@@ -112,7 +112,7 @@ def _pair(
             series[i].reading = replace(readings[j], part="angle", unit=unit, bare=False)
 
 
-def _status_series(
+def _make_status_series(
     cfg: "Cfg", bits: list[np.ndarray], pmus: set[str], clock: TimeAxis, log: Log
 ) -> list[Series]:
     flags: dict[str, dict[str, int]] = defaultdict(dict)

@@ -52,7 +52,7 @@ def is_comtrade(head: bytes) -> bool:
 
 def configuration_of(path: Path) -> Path | None:
     """Find the CFG file beside a record's data, header or information file."""
-    cfg = _beside(path, "cfg") if _extension(path) in ("dat", "hdr", "inf") else None
+    cfg = _find_beside(path, "cfg") if _extension(path) in ("dat", "hdr", "inf") else None
     return cfg if cfg and is_comtrade(first_bytes(cfg)) else None
 
 
@@ -73,7 +73,7 @@ def _extension(path: Path) -> str:
     return path.name.lower().removesuffix(".gz").rpartition(".")[2]
 
 
-def _beside(path: Path, extension: str) -> Path | None:
+def _find_beside(path: Path, extension: str) -> Path | None:
     endings = "".join(f"[{c}{c.upper()}]" for c in extension)
     for pattern in (
         f"{glob.escape(stem(path))}.{endings}",
@@ -105,7 +105,7 @@ def read_parts(path: Path, settings: InputSettings, log: Log) -> tuple[str, Path
         else:
             raise InputError(f"{path}: this COMTRADE file has no line '--- file type: DAT ... ---'")
     else:
-        data = _beside(path, "dat")
+        data = _find_beside(path, "dat")
     encoding = choose_encoding(text, path, settings.encoding, log)
     if encoding != "utf-8":
         text = recode(text, codecs.getincrementaldecoder(encoding)(), encoding, path)
@@ -126,7 +126,7 @@ def parse_configuration(text: str, path: Path, settings: InputSettings, log: Log
         lines[i] = ",".join(cells[:8] + [cell.strip() or "1" for cell in cells[8:]])
     dates = [i for i, line in enumerate(lines) if re.match(r"\s*\d+/\d+/\d+\s*,", line)]
     for i in dates:
-        lines[i] = _mended_stamp(lines[i], lines[0].count(",") < 2, path, settings, log)
+        lines[i] = _mend_stamp(lines[i], lines[0].count(",") < 2, path, settings, log)
     end = dates[0] + 4 if dates else len(lines)
     cfg, stream = Cfg(ignore_warnings=True), io.StringIO("\n".join(lines[:end]) + "\n")
     try:
@@ -145,7 +145,7 @@ def parse_configuration(text: str, path: Path, settings: InputSettings, log: Log
     return Configuration(cfg, lines[:end], 3 + analogs + digitals + cfg.nrates, time_code)
 
 
-def _mended_stamp(line: str, of_1991: bool, path: Path, settings: InputSettings, log: Log) -> str:
+def _mend_stamp(line: str, of_1991: bool, path: Path, settings: InputSettings, log: Log) -> str:
     """Rewrite a date and time in the order that the record's revision prescribes.
 
     The day has come first since 1999, though some devices still put the month there.

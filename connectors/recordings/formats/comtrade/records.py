@@ -40,7 +40,7 @@ def comtrade_series(path: Path, settings: InputSettings, room: int, log: Log) ->
     text, data = read_parts(path, settings, own)
     configuration = parse_configuration(text, path, settings, own)
     cfg = configuration.cfg
-    start_s, dated = _start_s(configuration, settings, own)
+    start_s, dated = _find_start(configuration, settings, own)
     record = _read_data(configuration, data, path, settings, room, own)
     times_s = np.asarray(record.time)
     if not cfg.timestamp_critical and len(times_s) and times_s[0] < 0:  # numbered from 0
@@ -67,7 +67,7 @@ def comtrade_series(path: Path, settings: InputSettings, room: int, log: Log) ->
 
     log.absorb(own)
     series = []
-    stretches = _stretches(configuration, times_s)
+    stretches = _group_by_rate(configuration, times_s)
     for rate, rows in stretches.items():
         origin = Origin(path, f"{rate:g}/s" if len(stretches) > 1 else "", "sample")
         clock = TimeAxis(origin, start_s + times_s[rows], rows + 1, dated, rate or None)
@@ -118,7 +118,9 @@ def _read_data(
     return record
 
 
-def _start_s(configuration: Configuration, settings: InputSettings, log: Log) -> tuple[float, bool]:
+def _find_start(
+    configuration: Configuration, settings: InputSettings, log: Log
+) -> tuple[float, bool]:
     """Return the time of the first sample, and whether it is Unix time."""
     start = configuration.cfg.start_timestamp
     if start.year < 1970:  # the date was left blank
@@ -129,7 +131,7 @@ def _start_s(configuration: Configuration, settings: InputSettings, log: Log) ->
     return float(to_utc(np.array([local_s]), settings.time_zone, log)[0]), True
 
 
-def _stretches(configuration: Configuration, times_s: np.ndarray) -> dict[float, np.ndarray]:
+def _group_by_rate(configuration: Configuration, times_s: np.ndarray) -> dict[float, np.ndarray]:
     """Return the samples taken at each rate. A rate of 0 means that only their stamps tell."""
     cfg = configuration.cfg
     rates = np.full(len(times_s), 0 if cfg.timestamp_critical else cfg.sample_rates[-1][0])
