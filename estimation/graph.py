@@ -1,4 +1,4 @@
-"""Which PMUs form a node, which nodes are neighbours, and which networks they make."""
+"""The graph says which PMUs form each node, and which nodes are neighbours or share a network."""
 
 import math
 import re
@@ -34,19 +34,19 @@ class Graph:
         return self.members.get(node, (node,))
 
     def neighbourhood(self, node: str) -> tuple[str, ...]:
-        """The node, then its neighbours."""
+        """Return the node, then its neighbours."""
         return (node, *self.neighbours.get(node, ()))
 
     def diffusion_neighbourhood(self, node: str) -> tuple[str, ...]:
-        """The nodes with which it exchanges pre-estimates, itself first."""
+        """Return the nodes with which this node exchanges pre-estimates, itself first."""
         return self.neighbourhood(node) if self.diffusing else (node,)
 
     def holders(self, pmu: str) -> tuple[str, ...]:
-        """The nodes that take a PMU's measurements."""
+        """Return the nodes that take a PMU's measurements."""
         return self.neighbourhood(self.nodes.get(pmu, pmu))
 
     def distribute(self, blocks: Iterable[Block]) -> dict[str, list[Block]]:
-        """The blocks that each node takes."""
+        """Return the blocks that each node takes."""
         held: dict[str, list[Block]] = {}
         for block in blocks:
             for node in self.holders(block.pmu):
@@ -58,12 +58,12 @@ class Graph:
 
 
 def build_graph(pmus: Iterable[str], settings: GraphSettings) -> Graph:
-    """The graph that the settings give these PMUs. It depends on their names alone."""
-    fleet = sorted({*pmus, *settings.pmus}, key=_natural)
-    nodes = _concentrated(fleet, settings.concentrators)
+    """Build the graph that the settings give these PMUs. It depends on their names alone."""
+    fleet = sorted({*pmus, *settings.pmus}, key=_make_sort_key)
+    nodes = _assign_concentrators(fleet, settings.concentrators)
     rest = [pmu for pmu in fleet if pmu not in nodes]
     automatic = settings.concentrate and settings.edges is None
-    for group in _default_groups(rest) if automatic else ([pmu] for pmu in rest):
+    for group in _group_by_default(rest) if automatic else ([pmu] for pmu in rest):
         name = group[0] if len(group) == 1 else f"{group[0]} +{len(group) - 1}"
         nodes |= dict.fromkeys(group, name)
     members: dict[str, tuple[str, ...]] = {}
@@ -83,7 +83,7 @@ def build_graph(pmus: Iterable[str], settings: GraphSettings) -> Graph:
             linked[a].add(b)
             linked[b].add(a)
 
-    islands = _islands(linked)
+    islands = _find_islands(linked)
     networks = {
         n: island[0] if islands[1:] else _SOLE_NETWORK for island in islands for n in island
     }
@@ -93,9 +93,11 @@ def build_graph(pmus: Iterable[str], settings: GraphSettings) -> Graph:
 
 
 def site_graph(site: str, pmus: Collection[str], settings: GraphSettings) -> Graph:
-    """One network, named after the site, of its own PMUs: the default graph, with those of the
-    settings' concentrators that hold any of them."""
-    whole = _concentrated(sorted({*pmus, *settings.pmus}), settings.concentrators)
+    """Build one network of a site's own PMUs, named after the site.
+
+    It is the default graph, with those of the settings' concentrators that hold any of the PMUs.
+    """
+    whole = _assign_concentrators(sorted({*pmus, *settings.pmus}), settings.concentrators)
     own = {name: tuple(p for p in pmus if whole.get(p) == name) for name in settings.concentrators}
     concentrators = {name: members for name, members in own.items() if members}
     local = settings.model_copy(update={"pmus": (), "edges": None, "concentrators": concentrators})
@@ -104,22 +106,27 @@ def site_graph(site: str, pmus: Collection[str], settings: GraphSettings) -> Gra
 
 
 def divide(pmus: Iterable[str], sites: int) -> list[list[str]]:
-    """Into runs of nearly equal numbers of substations, or of PMUs if those are too few."""
-    fleet = sorted(set(pmus), key=_natural)
+    """Divide the PMUs into runs with nearly equal numbers of substations.
+
+    If there are fewer substations than sites, the runs have nearly equal numbers of PMUs.
+    """
+    fleet = sorted(set(pmus), key=_make_sort_key)
     if sites > len(fleet):
         raise InputError(f"{sites} sites need at least as many PMUs, and there are {len(fleet)}")
-    groups = _by_substation(fleet)
+    groups = _group_by_substation(fleet)
     groups = groups if len(groups) >= sites else [[pmu] for pmu in fleet]
     cuts = [round(k * len(groups) / sites) for k in range(sites + 1)]
     return [[pmu for group in groups[a:b] for pmu in group] for a, b in pairwise(cuts)]
 
 
-def _natural(name: str) -> tuple[list[str], str]:
-    """Sorts Sub:2 before Sub:10."""
+def _make_sort_key(name: str) -> tuple[list[str], str]:
+    """Return a key that sorts Sub:2 before Sub:10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
 
 
-def _concentrated(fleet: list[str], concentrators: dict[str, tuple[str, ...]]) -> dict[str, str]:
+def _assign_concentrators(
+    fleet: list[str], concentrators: dict[str, tuple[str, ...]]
+) -> dict[str, str]:
     nodes: dict[str, str] = {}
     for name, patterns in concentrators.items():
         place = f"graph.concentrators.{name}"
@@ -135,21 +142,21 @@ def _concentrated(fleet: list[str], concentrators: dict[str, tuple[str, ...]]) -
     return nodes
 
 
-def _by_substation(pmus: list[str]) -> list[list[str]]:
+def _group_by_substation(pmus: list[str]) -> list[list[str]]:
     stations: dict[str, list[str]] = {}
     for pmu in pmus:
         stations.setdefault(substation_of(pmu), []).append(pmu)
     return list(stations.values())
 
 
-def _default_groups(pmus: list[str]) -> list[list[str]]:
-    groups = _by_substation(pmus)
+def _group_by_default(pmus: list[str]) -> list[list[str]]:
+    groups = _group_by_substation(pmus)
     size = min(max(math.ceil(len(groups) / _NODES_WANTED), 1), _MOST_SUBSTATIONS)
     return [[p for g in groups[i : i + size] for p in g] for i in range(0, len(groups), size)]
 
 
-def _islands(linked: dict[str, set[str]]) -> list[list[str]]:
-    """Connected sets of nodes, each led by its first in the order of `linked`."""
+def _find_islands(linked: dict[str, set[str]]) -> list[list[str]]:
+    """Return the connected sets of nodes, each led by its first in the order of `linked`."""
     islands, seen = [], set()
     for first in linked:
         if first not in seen:

@@ -1,1 +1,1 @@
-"""Whole jobs."""
+"""This package builds and runs whole jobs."""

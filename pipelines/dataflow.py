@@ -1,4 +1,4 @@
-"""Google Cloud Dataflow: the options that it needs, and handing it a job.
+"""This module checks the options that Google Cloud Dataflow needs, and hands it a job.
 
 Beam itself turns on Runner v2 and Streaming Engine, the only way that Python streams there.
 """
@@ -50,19 +50,21 @@ def options_of(settings: DataflowSettings) -> dict[str, str]:
 
 
 def check_dataflow_settings(given: Mapping[str, str]) -> dict[str, str]:
-    """The options in Beam's spelling. Asks nothing of Google."""
+    """Check the options, and return them in Beam's spelling. This asks nothing of Google."""
     options = dict(given)
     if "job_endpoint" in options:
         raise InputError("Dataflow has no job server; leave out --job-endpoint")
     if missing := [f"dataflow.{_SETTING_OF[o]}" for o in _SETTING_OF if not options.get(o)]:
         raise InputError(f"--runner dataflow needs the settings {', '.join(missing)}")
     for name in ("experiment", "dataflow_service_option"):
-        for item in filter(None, re.split(r"[,=\s]+", _listed(options, name))):
+        for item in filter(None, re.split(r"[,=\s]+", _join_values(options, name))):
             for pattern, harm in _HARMFUL.items():
                 if re.fullmatch(pattern, item):
                     raise InputError(f"the option {item} cannot be used: {harm}")
     # The user's come last, since Beam stops splitting at commas after a value that holds "=".
-    options["experiments"] = ",".join([*_EXPERIMENTS, _listed(options, "experiment")]).rstrip(",")
+    options["experiments"] = ",".join([*_EXPERIMENTS, _join_values(options, "experiment")]).rstrip(
+        ","
+    )
     options.pop("experiment", None)
     if "parallelism" in options:
         options["num_workers"] = options.pop("parallelism")
@@ -73,13 +75,16 @@ def check_dataflow_settings(given: Mapping[str, str]) -> dict[str, str]:
     return options
 
 
-def _listed(options: Mapping[str, str], name: str) -> str:
-    """Beam takes a list under both its singular and its plural name."""
+def _join_values(options: Mapping[str, str], name: str) -> str:
+    """Join an option's values, since Beam takes a list under both its singular and plural name."""
     return ",".join(options[key] for key in (name, f"{name}s") if key in options)
 
 
 def validate(flags: list[str]) -> None:
-    """Beam's own check of the options, before any topic is touched. Asks nothing of Google."""
+    """Run Beam's own check of the options, before any topic is touched.
+
+    It asks nothing of Google.
+    """
     try:
         importlib.import_module("google.cloud.dataflow")
     except ImportError:
@@ -100,7 +105,7 @@ def validate(flags: list[str]) -> None:
 
 
 def submit(pipeline: Any) -> str:
-    """Returns once Dataflow has the job, with what to tell the user."""
+    """Hand the job to Dataflow, and once it has been taken, return what to tell the user."""
     options = pipeline.options.get_all_options()
     name = options["job_name"]
     try:
@@ -119,7 +124,10 @@ def submit(pipeline: Any) -> str:
 
 
 def _is_running(options: Any, name: str) -> bool:
-    """Beam 2.77 looks for the job to update too, but never stops asking if there is none."""
+    """Return whether a job of this name is running or draining.
+
+    Beam 2.77 looks for the job to update too, but never stops asking if there is none.
+    """
     from apache_beam.runners.dataflow.internal.apiclient import DataflowApplicationClient
 
     client = DataflowApplicationClient(options)

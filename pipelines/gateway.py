@@ -1,4 +1,4 @@
-"""C37.118 devices to the samples topic, in one thread.
+"""The gateway forwards frames from C37.118 devices to the samples topic, in one thread.
 
 socket ─ Splitter ─ Decoder ─ Forwarder ─ Kafka
          frames     samples   batches, and a buffer
@@ -30,7 +30,10 @@ def run_gateway(
     stopping: Callable[[], bool],
     say: Callable[[str], None],
 ) -> None:
-    """Until `stopping()`. `folder` gets a file only if two devices give their PMUs one name."""
+    """Forward the devices' frames until `stopping()`.
+
+    `folder` gets a file only if two devices give their PMUs one name.
+    """
     addresses = [parse_address(text) for text in settings.gateway.devices]
     if not addresses:
         raise InputError(
@@ -88,7 +91,10 @@ def summarise_counters(counters: Counters) -> str:
 
 
 def _allow_files(count: int) -> None:
-    """The usual limit of 1,024 is too low for a connection to each PMU of a large fleet."""
+    """Raise the limit on open files to `count`, as far as the system allows.
+
+    The usual limit of 1,024 is too low for a connection to each PMU of a large fleet.
+    """
     with suppress(ImportError, ValueError, OSError):
         import resource
 

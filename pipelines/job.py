@@ -1,4 +1,4 @@
-"""Start the live pipeline where it left off, and stay with it until it ends."""
+"""This module starts the live pipeline where it left off, and stays with it until it ends."""
 
 import logging
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def run_live(
     stopping: Callable[[], bool] = lambda: False,
     say: Callable[[str], None] = _log.info,
 ) -> None:
-    """Until `stopping()`, or to the end of a past `span` of windows.
+    """Run the live job until `stopping()`, or to the end of a past `span` of windows.
 
     A job whose workers are in this process then drains, or is cancelled. Any other is left running.
     """
@@ -44,7 +44,7 @@ def run_live(
     prepare(settings, runner.check_reachable)
     if runner.hosts_workers:
         warm_up_once()
-    start = _fresh_start(settings, span) if span else _saved_start(settings, fresh)
+    start = _make_fresh_start(settings, span) if span else _load_or_make_start(settings, fresh)
     restored = "savepoint_path" in runner.options or "--update" in runner.flags
     if start.checkpoint.window is not None and not restored:
         say(f"Resuming from the state saved at {start.checkpoint.window} s.")
@@ -55,7 +55,7 @@ def run_live(
         say(dataflow.submit(pipeline))
         return
     try:
-        ended = _ending_of(result := pipeline.run())
+        ended = _watch_for_end(result := pipeline.run())
         say(f"Running on {runner.name}: {settings.topics.samples} to {settings.topics.alarms}.")
         while not wait([ended], timeout=0.1).done:
             if stopping() and not runner.hosts_workers:
@@ -76,8 +76,11 @@ def run_live(
     say("Stopped; every closed window was published.")
 
 
-def _ending_of(result: Any) -> Future:
-    """Beam can only wait by blocking, and that must not keep the process alive."""
+def _watch_for_end(result: Any) -> Future:
+    """Return a future of the job's end, which a daemon thread waits for.
+
+    Beam can only wait by blocking, and that must not keep the process alive.
+    """
     ended: Future = Future()
     logging.root.addFilter(_is_not_a_job_error)
 
@@ -92,20 +95,20 @@ def _ending_of(result: Any) -> Future:
 
 
 def _is_not_a_job_error(record: logging.LogRecord) -> bool:
-    """Beam logs a job's failure and then raises it. Once is enough."""
+    """Filter out Beam's log of a job's failure, since it then raises the failure too."""
     return record.funcName != "read_messages" or record.levelno < logging.ERROR
 
 
-def _fresh_start(settings: Settings, span: tuple[int, int] | None = None) -> Resumption:
+def _make_fresh_start(settings: Settings, span: tuple[int, int] | None = None) -> Resumption:
     return Resumption(Checkpoint(None), pack(fresh_intake(settings, span)), frozenset())
 
 
-def _saved_start(settings: Settings, fresh: bool) -> Resumption:
+def _load_or_make_start(settings: Settings, fresh: bool) -> Resumption:
     config = state_topic_config(len(settings.graph.pmus))
     ensure_topics(settings.kafka, [settings.topics.state], config=config)
     if not fresh and (saved := find_resumption(settings)):
         return saved
-    start, outlet = _fresh_start(settings), Outlet(settings)
+    start, outlet = _make_fresh_start(settings), Outlet(settings)
     outlet.send(Snapshot("intake", "", None, start.intake))
     outlet.flush()
     return start

@@ -1,4 +1,4 @@
-"""The live Beam pipeline, from the samples topic to the alarms topic."""
+"""The live Beam pipeline leads from the samples topic to the alarms topic."""
 
 import logging
 from functools import cache
@@ -26,7 +26,7 @@ warm_up_once = cache(warm_up)
 def build_live(
     settings: Settings, runner: Runner, start: Resumption, saving: bool
 ) -> beam.Pipeline:
-    """The names of the steps are what a runner finds saved state by: never change them.
+    """Build the pipeline. A runner finds saved state by the steps' names, so never change them.
 
     Without `saving` it is a past range, which ends, and whose state need not expire.
     """
@@ -45,7 +45,7 @@ def build_live(
         # Beam gives the impulse no id, so Flink derives one from what is chained to it. That would
         # differ between parallelism 1 and any other, and a savepoint would not fit both.
         begin |= "Unchain" >> beam.Reshuffle()
-    state = begin | "State" >> beam.Map(_constant, start.intake)
+    state = begin | "State" >> beam.Map(_return_constant, start.intake)
     source = state | "ReadSamples" >> read.with_outputs(RECORDS, main="feeds")
     monitored = source.feeds | "Monitor" >> monitor
 
@@ -63,7 +63,7 @@ def build_live(
 
 
 class _WarmUpFn(beam.DoFn):
-    """Fused with the filters, so that any worker has its kernels before its first oscillation."""
+    """This is fused with the filters, so that a worker has its kernels before any oscillation."""
 
     def setup(self) -> None:
         warm_up_once()
@@ -72,5 +72,5 @@ class _WarmUpFn(beam.DoFn):
         pass
 
 
-def _constant(_: bytes, value: bytes) -> bytes:
+def _return_constant(_: bytes, value: bytes) -> bytes:
     return value

@@ -1,4 +1,4 @@
-"""What any live job does before its first sample: its topics, and where to start."""
+"""Before its first sample, any live job ensures its topics and finds where to start."""
 
 import time
 from collections.abc import Callable
@@ -20,7 +20,7 @@ def prepare(settings: Settings, check_more: Callable[[], None] = lambda: None) -
 
 
 def fresh_intake(settings: Settings, span: tuple[int, int] | None = None) -> IntakeState:
-    """At the start of a past `span` of windows, or else shortly before the present."""
+    """Return an intake at the start of a past `span` of windows, or else shortly before now."""
     if span:
         return IntakeState(samples_from(settings, span[0]), span=span)
     return IntakeState(samples_since(settings, time.time() - settings.live.lookback_s))

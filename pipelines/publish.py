@@ -1,4 +1,4 @@
-"""Play blocks of samples into a topic, as their PMUs would have sent them."""
+"""This module plays blocks of samples into a topic, as their PMUs would have sent them."""
 
 import heapq
 import math
@@ -37,7 +37,7 @@ class Pace:
 
 @dataclass
 class Published:
-    """What the broker has confirmed."""
+    """This counts what the broker has confirmed."""
 
     records: int = 0
     frames: int = 0
@@ -86,13 +86,15 @@ def publish(
 def in_time_order(
     blocks: Sequence[Block], batch: int = 1, shift_s: int = 0
 ) -> Iterator[tuple[float, list[Frames]]]:
-    """Each time at which records are complete, with those records."""
+    """Yield each time at which records are complete, with those records."""
     rates = dict.fromkeys(block.rate_hz for block in blocks)
     groups = ([block for block in blocks if block.rate_hz == rate_hz] for rate_hz in rates)
-    return heapq.merge(*(_one_rate(group, batch, shift_s) for group in groups), key=itemgetter(0))
+    return heapq.merge(
+        *(_batch_one_rate(group, batch, shift_s) for group in groups), key=itemgetter(0)
+    )
 
 
-def _one_rate(
+def _batch_one_rate(
     blocks: list[Block], batch: int, shift_s: int
 ) -> Iterator[tuple[float, list[Frames]]]:
     rate_hz = blocks[0].rate_hz
@@ -108,7 +110,7 @@ def _one_rate(
             stop = max(low + step, block.first_frame)
             values = block.values[:, start - block.first_frame : stop - block.first_frame]
             data, size = values.T.astype("<f8", copy=False).tobytes(), 8 * len(block.channels)
-            for at, count in _runs(np.isnan(values).all(axis=0).tolist(), start, batch):
+            for at, count in _find_runs(np.isnan(values).all(axis=0).tolist(), start, batch):
                 part = data[at * size : (at + count) * size]
                 frames = Frames(source, start + at + shift, count, part)
                 ticks[(start + at - low) // batch].append(frames)
@@ -117,8 +119,8 @@ def _one_rate(
                 yield (min(low + number * batch, end) - 1 + shift) / rate_hz, records
 
 
-def _runs(missing: list[bool], first_frame: int, batch: int) -> list[tuple[int, int]]:
-    """Where each run of present frames within a batch starts, and its length."""
+def _find_runs(missing: list[bool], first_frame: int, batch: int) -> list[tuple[int, int]]:
+    """Return where each run of present frames within a batch starts, and its length."""
     if batch == 1:
         return [(at, 1) for at, gone in enumerate(missing) if not gone]
     runs = groupby(range(len(missing)), lambda at: (missing[at], (first_frame + at) // batch))
@@ -126,7 +128,7 @@ def _runs(missing: list[bool], first_frame: int, batch: int) -> list[tuple[int, 
 
 
 def _check(blocks: Sequence[Block], batch: int) -> None:
-    """Refuse before anything is sent, by encoding each PMU's largest record."""
+    """Refuse unfit blocks before anything is sent, by encoding each PMU's largest record."""
     encoder, longest_header = SampleEncoder(), bytes(10)
     for block in blocks:
         source = PmuConfiguration(block.pmu, block.rate_hz, block.channels)

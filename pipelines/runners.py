@@ -1,4 +1,4 @@
-"""The runners that can stream, and the options that each needs to give right results."""
+"""These runners can stream, and each is given the options that it needs for right results."""
 
 import socket
 from collections.abc import Callable, Mapping
@@ -56,7 +56,7 @@ class Runner:
 
     @property
     def hosts_workers(self) -> bool:
-        """Whether the Python workers are threads of the submitting process."""
+        """Return whether the Python workers are threads of the submitting process."""
         return self.options.get("environment_type") == "LOOPBACK"
 
     def check_reachable(self) -> None:
@@ -75,7 +75,10 @@ class Runner:
 
 
 def choose_runner(name: str, options: Options) -> Runner:
-    """`options` are the user's. They may change any default, but nothing that is required."""
+    """Return the runner of that name, with its options settled.
+
+    The user's `options` may change any default, but nothing required.
+    """
     if name.lower() not in _RUNNERS:
         raise InputError(
             f"--runner {name}: use one of {', '.join(_RUNNERS)}. Beam's direct and FnApi runners"
@@ -93,13 +96,13 @@ def settle_options(defaults: Options, given: Options, required: Required) -> Opt
     return {**defaults, **given, **{name: value for name, (value, _) in required.items()}}
 
 
-def _submitted_by(runner: str) -> Required:
+def _require_runner(runner: str) -> Required:
     return {**_STREAMING, "runner": (runner, "the job would not run where --runner says")}
 
 
-def _prism(given: Options) -> Runner:
+def _configure_prism(given: Options) -> Runner:
     defaults = {**_PORTABLE, "job_endpoint": "localhost:8073"}
-    options = settle_options(defaults, given, _submitted_by("PortableRunner"))
+    options = settle_options(defaults, given, _require_runner("PortableRunner"))
     # When Prism splits a slow bundle, the first part writes back its stale copy of the other
     # part's state, and a node silently loses a window.
     experiments = [options.get("experiments"), "prism_disable_sdf_split"]
@@ -108,14 +111,17 @@ def _prism(given: Options) -> Runner:
     return Runner("prism", Cadence(wait_s=0.0, defer_s=0.4), "side-input", options, drains=True)
 
 
-def _flink(given: Options) -> Runner:
-    """Through a job server, or, given `flink_master`, one that Beam fetches and starts."""
+def _configure_flink(given: Options) -> Runner:
+    """Configure Flink, which runs through a job server.
+
+    Given `flink_master`, Beam fetches and starts that server itself.
+    """
     direct = "flink_master" in given and "job_endpoint" not in given
     defaults = {**_PORTABLE, **_FLINK, "job_name": "modewatch"}
     defaults |= {"flink_version": "1.20"} if direct else {"job_endpoint": "localhost:8099"}
     if given.get("environment_type", "LOOPBACK") == "LOOPBACK":
         defaults["number_of_execution_retries"] = "10"  # its workers may be gone for good
-    required = {**_submitted_by("FlinkRunner" if direct else "PortableRunner"), **_FLINK_REQUIRED}
+    required = {**_require_runner("FlinkRunner" if direct else "PortableRunner"), **_FLINK_REQUIRED}
     options = settle_options(defaults, given, required)
     if not options["checkpointing_interval"].isdigit() or not int(
         options["checkpointing_interval"]
@@ -130,8 +136,8 @@ def _flink(given: Options) -> Runner:
     return Runner("flink", Cadence(wait_s=0.0, defer_s=1.05), "keyed", options)
 
 
-def _dataflow(given: Options) -> Runner:
-    required = {**_submitted_by("DataflowRunner"), **dataflow.REQUIRED}
+def _configure_dataflow(given: Options) -> Runner:
+    required = {**_require_runner("DataflowRunner"), **dataflow.REQUIRED}
     options = dataflow.check_dataflow_settings(settle_options(dataflow.DEFAULTS, given, required))
     # Each call ends in a commit to the service, so it waits for a window rather than return empty.
     runner = Runner("dataflow", Cadence(wait_s=0.5, defer_s=0.0), "keyed", options)
@@ -140,7 +146,7 @@ def _dataflow(given: Options) -> Runner:
 
 
 _RUNNERS: dict[str, Callable[[Options], Runner]] = {
-    "prism": _prism,
-    "flink": _flink,
-    "dataflow": _dataflow,
+    "prism": _configure_prism,
+    "flink": _configure_flink,
+    "dataflow": _configure_dataflow,
 }

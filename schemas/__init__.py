@@ -1,1 +1,1 @@
-"""Record types, their encodings and the settings model."""
+"""This package defines the record types, their encodings and the settings model."""

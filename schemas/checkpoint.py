@@ -1,4 +1,4 @@
-"""State that is handed from one run of the pipeline to the next."""
+"""Snapshots hand state from one run of the pipeline to the next."""
 
 from collections.abc import Iterable
 from typing import Literal, Protocol
@@ -9,7 +9,10 @@ Step = Literal["intake", "node", "network"]
 
 
 class Snapshot(Struct, frozen=True, array_like=True):
-    """The packed state of one key of a stateful step, just before `window` (None: the start)."""
+    """A snapshot is the packed state of one key of a stateful step, just before `window`.
+
+    A `window` of None means the start.
+    """
 
     step: Step
     key: str
@@ -23,7 +26,7 @@ class Snapshot(Struct, frozen=True, array_like=True):
 
 
 class ResumePoint(Protocol):
-    """Where a run starts: at `window`, with the state that each key had then, if any."""
+    """A run starts here: at `window`, with the state that each key had then, if any."""
 
     @property
     def window(self) -> int | None: ...
@@ -32,7 +35,7 @@ class ResumePoint(Protocol):
 
 
 class Checkpoint:
-    """A Start that is held in memory."""
+    """A checkpoint is a ResumePoint that is held in memory."""
 
     def __init__(self, window: int | None, snapshots: Iterable[Snapshot] = ()) -> None:
         self.window = window

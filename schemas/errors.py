@@ -1,5 +1,8 @@
-"""The one error that users are meant to see."""
+"""This module defines the one error that users are meant to see."""
 
 
 class InputError(ValueError):
-    """Bad input or usage. The message names the place and the cause; commands exit with 2."""
+    """The input or the usage is bad.
+
+    The message names the place and the cause; commands exit with 2.
+    """

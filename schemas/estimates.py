@@ -1,4 +1,4 @@
-"""What the steps between samples and alarms hand to each other."""
+"""The steps between samples and alarms hand these types to each other."""
 
 import math
 from typing import Literal, NamedTuple
@@ -22,14 +22,14 @@ class Signal(Struct, frozen=True, array_like=True, cache_hash=True):
 
 
 class Estimate(Struct, frozen=True, array_like=True):
-    """One mode, as a node or a network sees it at the end of a window."""
+    """An estimate is one mode, as a node or a network sees it at the end of a window."""
 
     omega: float  # rad/s
     sigma: float  # 1/s; negative is growing
     weight: float  # information on σ, for weighing against other estimates
-    replicates: np.ndarray  # complex; see estimation/uncertainty.py
-    strength: float  # its largest amplitude, in floors
-    novelty_db: float  # how far it stands above what is usual at its frequency
+    replicates: np.ndarray  # complex; see estimation/numerics/uncertainty.py
+    strength: float  # normalised amplitude: its largest, in detection thresholds
+    novelty_db: float  # its excess over the baseline spectrum at its frequency
     phasors: np.ndarray  # complex [signal], in each signal's unit; NaN where unknown
 
     @property
@@ -46,7 +46,7 @@ class Estimate(Struct, frozen=True, array_like=True):
 
 
 class NodeEstimate(Struct, frozen=True, array_like=True):
-    """A node's view of one window, for its PMUs of one frame rate.
+    """This is a node's estimate of one window, for its PMUs of one frame rate.
 
     Before diffusion this is the *pre-estimate*, whose phasors cover the node's own signals and
     then its neighbours'. Afterwards they cover its own alone.
@@ -57,7 +57,7 @@ class NodeEstimate(Struct, frozen=True, array_like=True):
     activity: Activity
     health: dict[str, Health]  # of its own PMUs
     signals: tuple[Signal, ...] = ()  # its own
-    floors: np.ndarray = np.empty(0)  # [own signal]
+    floors: np.ndarray = np.empty(0)  # [own signal]: its detection threshold
     held: bytes = b""  # an 8-byte digest of each signal that the phasors cover
     modes: tuple[Estimate, ...] = ()
     sizes: np.ndarray = np.empty(0)  # [own signal]: its recent level
@@ -67,16 +67,16 @@ class NodeEstimate(Struct, frozen=True, array_like=True):
 
 
 class EnergyFlow(NamedTuple):
-    """A mode's dissipating energy flow on one line, in MW·rad/s."""
+    """This is a mode's dissipating energy flow on one line, in MW·rad/s."""
 
     pmu: str
     channel: str
     rate: float  # out of the PMU's bus
-    exchange: float  # what it would be with power and frequency in phase
+    exchange: float  # the apparent flow: what the rate would be with power and frequency in phase
 
 
 class NetworkMode(Struct, frozen=True, array_like=True):
-    """A network's estimate of a mode, with its signals from the strongest to the weakest."""
+    """This is a network's estimate of a mode. Its signals run from strongest to weakest."""
 
     estimate: Estimate
     std_per_s: float  # of both σ and ω
@@ -84,13 +84,13 @@ class NetworkMode(Struct, frozen=True, array_like=True):
     mode_id: str = ""
     name: str | None = None
     origin: str | None = None  # among sites, the one at which it is strongest
-    corroborated: bool = True  # false if it rests on the word of one other site
+    corroborated: bool = True  # false if it rests on the report of one other site
     flows: tuple[EnergyFlow, ...] = ()
     ambient_pct: float | None = None  # the damping that the meter last found at its frequency
 
     @property
     def pmus(self) -> tuple[str, ...]:
-        """The few at which it is strongest."""
+        """Return the few PMUs at which the mode is strongest."""
         return tuple(dict.fromkeys(signal.pmu for signal in self.signals))[:5]
 
     @property
@@ -103,7 +103,7 @@ class NetworkMode(Struct, frozen=True, array_like=True):
 
 
 class NetworkView(Struct, frozen=True, array_like=True):
-    """All that is known of one connected network in one window."""
+    """A view holds all that is known of one connected network in one window."""
 
     network: str
     window: int

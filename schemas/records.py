@@ -1,4 +1,4 @@
-"""The records that modewatch publishes. docs/records.md explains each field."""
+"""Modewatch publishes these records. docs/records.md explains each field."""
 
 from typing import Literal, get_args
 
@@ -18,7 +18,7 @@ rank = VERDICTS.index
 
 
 class ShapeEntry(Struct, frozen=True, gc=False):
-    """One signal's part in a mode.
+    """An entry gives one signal's part in a mode.
 
     Near the record's `time` T, the signal swings as
     amplitude · exp(-σ (t - T)) · cos(2π f (t - T) + phase).
@@ -32,7 +32,10 @@ class ShapeEntry(Struct, frozen=True, gc=False):
 
 
 class ModeRecord(Struct, frozen=True, kw_only=True):
-    """One mode of one connected network in one window. `shape` lists the strongest first."""
+    """This gives one mode of one connected network in one window.
+
+    `shape` lists the strongest first.
+    """
 
     version: int = 1
     time: float
@@ -51,7 +54,7 @@ class ModeRecord(Struct, frozen=True, kw_only=True):
 
 
 class Source(Struct, frozen=True):
-    """A place that an oscillation's energy comes from: at or behind a PMU, or beyond its line."""
+    """An oscillation's energy comes from this place: at or behind a PMU, or beyond its line."""
 
     pmu: str
     channel: str
@@ -60,7 +63,7 @@ class Source(Struct, frozen=True):
 
 
 class AlarmRecord(Struct, frozen=True, kw_only=True):
-    """An alarm being raised, changing in a way that matters, or clearing."""
+    """This says that an alarm was raised, changed in a way that matters, or cleared."""
 
     version: int = 1
     time: float
@@ -81,7 +84,7 @@ class AlarmRecord(Struct, frozen=True, kw_only=True):
 
 
 class NetworkStatus(Struct, frozen=True, kw_only=True):
-    """A network's verdict, written in every window: it tells "no alarm" from "no monitor"."""
+    """This gives a network's verdict in every window, and so tells "no alarm" from "no monitor"."""
 
     version: int = 1
     time: float
@@ -94,7 +97,7 @@ class NetworkStatus(Struct, frozen=True, kw_only=True):
 
 
 class PmuStatus(Struct, frozen=True, kw_only=True):
-    """A PMU's data quality: written when it changes, and every few seconds besides."""
+    """This gives a PMU's data quality. It is written on a change, and every few seconds besides."""
 
     version: int = 1
     time: float
@@ -108,7 +111,7 @@ class PmuStatus(Struct, frozen=True, kw_only=True):
 
 
 class Heartbeat(Struct, frozen=True, kw_only=True):
-    """Written every second of the wall clock while the monitor runs, with or without data."""
+    """This is written every wall-clock second while the monitor runs, with or without data."""
 
     version: int = 1
     time: float  # the end of the last closed window, or 0
@@ -123,7 +126,7 @@ class Heartbeat(Struct, frozen=True, kw_only=True):
 
 
 class DeadLetter(Struct, frozen=True, kw_only=True):
-    """A record that could not be used, as it was."""
+    """A dead letter holds, unchanged, a record that could not be used."""
 
     version: int = 1
     topic: str
@@ -139,11 +142,11 @@ class NodeMode(Struct, frozen=True):
     frequency_hz: float
     damping_ratio_pct: float
     damping_ratio_std_pct: float
-    strength: float  # its largest amplitude in the node's neighbourhood, in floors
+    strength: float  # its largest amplitude in the node's neighbourhood, in detection thresholds
 
 
 class NodeRecord(Struct, frozen=True, kw_only=True):
-    """A node's diffused view of one window."""
+    """This gives a node's diffused estimate of one window."""
 
     version: int = 1
     time: float
@@ -163,7 +166,7 @@ class BandLevel(Struct, frozen=True, gc=False):
 
 
 class BandRecord(Struct, frozen=True, kw_only=True):
-    """A PMU's levels in the four RMS-energy bands."""
+    """This gives a PMU's levels in the four RMS-energy bands."""
 
     version: int = 1
     time: float

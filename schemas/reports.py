@@ -1,4 +1,4 @@
-"""What sites tell each other, and what they say of their neighbours."""
+"""These records carry what sites tell each other, and what they say of their neighbours."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ LinkState = Literal["good", "late", "silent", "refused", "disagrees"]
 
 
 class PeerEstimate(Struct, frozen=True):
-    """A mode as one site's own data shows it."""
+    """A peer estimate is a mode as one site's own data shows it."""
 
     frequency_hz: float
     damping_factor_per_s: float
@@ -22,7 +22,7 @@ class PeerEstimate(Struct, frozen=True):
 
 
 class PeerReport(Struct, frozen=True):
-    """All that one site, its origin, saw in one window. It is passed on unmixed."""
+    """This holds all that one site, its origin, saw in one window. It is relayed unmixed."""
 
     origin: str
     age_s: int
@@ -31,7 +31,7 @@ class PeerReport(Struct, frozen=True):
 
 
 class SiteReport(Struct, frozen=True, kw_only=True):
-    """A site's pre-estimate of a window, and the newest that it has heard from further off."""
+    """This holds a site's pre-estimate of a window, and the newest reports from further off."""
 
     version: int = 1
     time: float
@@ -40,7 +40,7 @@ class SiteReport(Struct, frozen=True, kw_only=True):
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
-    """What a site makes of another: written when it changes."""
+    """This says what a site makes of another. It is written when it changes."""
 
     version: int = 1
     time: float

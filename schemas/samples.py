@@ -1,4 +1,4 @@
-"""Measurements as they enter modewatch.
+"""These types hold measurements as they enter modewatch.
 
 Time is a grid: at `rate_hz`, frame k falls at k / rate_hz seconds on the data's own clock.
 Window w is the second from w to w + 1.
@@ -28,7 +28,7 @@ ABSURD = 1e15
 
 
 class Channel(Struct, frozen=True, array_like=True, cache_hash=True):
-    """One measured series of a PMU, with a name that is unique within that PMU.
+    """A channel is one measured series of a PMU, with a name that is unique within that PMU.
 
     A magnitude and an angle with the same `line` form a phasor. A current is paired with the
     voltage of its own line, else with the PMU's first voltage.
@@ -41,7 +41,10 @@ class Channel(Struct, frozen=True, array_like=True, cache_hash=True):
 
 
 class Block(Struct, frozen=True, array_like=True):
-    """Consecutive frames of one PMU. `values` is float64 [channel, frame], NaN where missing."""
+    """A block holds consecutive frames of one PMU.
+
+    `values` is float64 [channel, frame], and NaN where missing.
+    """
 
     pmu: str
     rate_hz: float
@@ -63,7 +66,7 @@ class Block(Struct, frozen=True, array_like=True):
 
     @property
     def windows(self) -> range:
-        """The windows that its frames fall in."""
+        """Return the windows that the block's frames fall in."""
         first = window_of(self.first_frame, self.rate_hz)
         return range(first, window_of(self.end_frame - 1, self.rate_hz) + 1)
 
@@ -71,7 +74,7 @@ class Block(Struct, frozen=True, array_like=True):
         return np.arange(self.first_frame, self.end_frame) / self.rate_hz
 
     def during(self, windows: range) -> "Block":
-        """Exactly the frames of those windows, with NaN for any that this block lacks."""
+        """Return exactly the frames of those windows, with NaN for any that this block lacks."""
         first = first_frame_of(windows.start, self.rate_hz)
         end = first_frame_of(windows.stop, self.rate_hz)
         if self.first_frame <= first and end <= self.end_frame:
@@ -86,7 +89,7 @@ class Block(Struct, frozen=True, array_like=True):
 
 
 class PmuConfiguration(Struct, frozen=True, array_like=True, cache_hash=True):
-    """What a PMU sends."""
+    """A configuration says what a PMU sends."""
 
     pmu: str
     rate_hz: float
@@ -94,7 +97,7 @@ class PmuConfiguration(Struct, frozen=True, array_like=True, cache_hash=True):
 
 
 class Frames(Struct, frozen=True, gc=False):
-    """The content of one sample record, cheap to make at a record for each frame."""
+    """This holds one sample record's content, and is cheap enough to make for every frame."""
 
     source: PmuConfiguration
     first_frame: int
@@ -112,7 +115,7 @@ class Frames(Struct, frozen=True, gc=False):
 
 
 class Feed(Struct, frozen=True, array_like=True):
-    """The blocks of a fleet, or of a neighbourhood, for the windows from `start` up to `stop`."""
+    """A feed holds a fleet's or a neighbourhood's blocks, for windows from `start` up to `stop`."""
 
     start: int
     stop: int

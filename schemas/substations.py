@@ -10,6 +10,6 @@ _TERMINAL = re.compile(  # Sub:2:Ln:3, ALPHA_L1, Alpha line 2
 
 
 def substation_of(pmu: str) -> str:
-    """The substation that a terminal's name implies, or the name itself."""
+    """Return the substation that a terminal's name implies, or else the name itself."""
     match = _BUS.fullmatch(pmu) or _TERMINAL.fullmatch(pmu)
     return match["station"] if match else pmu

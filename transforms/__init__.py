@@ -1,4 +1,4 @@
-"""Thin Beam transforms, one for each step from samples to alarms."""
+"""Each step from samples to alarms has one thin Beam transform."""
 
 import modewatch.transforms.beam_import  # noqa: F401
 from modewatch.transforms.exchange import GatherBlocks

@@ -1,16 +1,16 @@
-"""Imports Beam quietly, and sooner."""
+"""This module imports Beam quietly, and faster than a plain import does."""
 
 import importlib
 import logging
 
 
 def _is_relevant(record: logging.LogRecord) -> bool:
-    """Without its Google extras, Beam warns of a connector that modewatch never uses."""
+    """Filter out the warning of an unused connector that Beam gives without its Google extras."""
     return "bigquery client libraries" not in record.getMessage()
 
 
 def _is_sound_advice(record: logging.LogRecord) -> bool:
-    """A worker keeps urging its state cache, which makes our jobs slower."""
+    """Filter out a worker's repeated advice to use its state cache, which makes our jobs slower."""
     return not str(record.msg).startswith("Retrieving state")
 
 

@@ -1,4 +1,4 @@
-"""Beam coders for modewatch's types, so that no element and no state is ever pickled."""
+"""These Beam coders pack modewatch's types, so that no element and no state is ever pickled."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Beam metrics, in the namespace "modewatch", from the records that a job publishes."""
+"""The records that a job publishes feed Beam metrics, in the namespace "modewatch"."""
 
 import time
 
@@ -12,7 +12,7 @@ _TOTALS = ("frames", "late_frames", "repeated_frames", "dead_letters", "backlog_
 
 
 def count(record: object) -> None:
-    """Beam's gauges hold whole numbers, and have no labels."""
+    """Update the metrics from one record. Beam's gauges hold whole numbers, and have no labels."""
     Metrics.counter(_NAMESPACE, f"published_{type(record).__name__}").inc()
     gauges: dict[str, float] = {}
     match record:

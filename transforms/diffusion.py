@@ -1,4 +1,4 @@
-"""The join that brings each node its neighbours' pre-estimates."""
+"""A join brings each node its neighbours' pre-estimates."""
 
 from collections.abc import Iterable, Iterator
 from typing import Literal
@@ -17,7 +17,7 @@ _EARLY = "early"
 
 
 class Diffuse(beam.PTransform):
-    """Pre-estimate → diffused NodeEstimate, in 1 s windows. Stateless.
+    """This stateless step turns each pre-estimate into a diffused NodeEstimate, in 1 s windows.
 
     A Beam graph has no cycles, so the result goes forward and is not fed back into the filters.
 
@@ -51,8 +51,8 @@ class Diffuse(beam.PTransform):
         # An empty one therefore proves nothing, and those nodes wait for their window's group.
         groups = (
             (
-                early | "Early" >> beam.Map(_marked, True),
-                heard | "Heard" >> beam.Map(_marked, False),
+                early | "Early" >> beam.Map(_mark, True),
+                heard | "Heard" >> beam.Map(_mark, False),
             )
             | "Both" >> beam.Flatten()
             | "Wait" >> beam.GroupByKey()
@@ -75,11 +75,11 @@ def _has_modes(estimate: NodeEstimate) -> bool:
     return bool(estimate.modes)
 
 
-def _marked(estimate: NodeEstimate, early: bool) -> tuple[int, tuple[bool, NodeEstimate]]:
+def _mark(estimate: NodeEstimate, early: bool) -> tuple[int, tuple[bool, NodeEstimate]]:
     return estimate.window, (early, estimate)
 
 
-def _by_node(estimates: Iterable[NodeEstimate]) -> dict[str, list[NodeEstimate]]:
+def _group_by_node(estimates: Iterable[NodeEstimate]) -> dict[str, list[NodeEstimate]]:
     by_node: dict[str, list[NodeEstimate]] = {}
     for estimate in estimates:
         by_node.setdefault(estimate.node, []).append(estimate)
@@ -87,7 +87,7 @@ def _by_node(estimates: Iterable[NodeEstimate]) -> dict[str, list[NodeEstimate]]
 
 
 class _SideInputJoinFn(beam.DoFn):
-    """Indexes each window's side input once, and keeps the index until the bundle ends."""
+    """This indexes each window's side input once, and keeps the index until the bundle ends."""
 
     def __init__(self, graph: Graph, settings: Settings) -> None:
         self._graph = graph
@@ -100,7 +100,7 @@ class _SideInputJoinFn(beam.DoFn):
         self, own: NodeEstimate, everyone: Iterable[NodeEstimate], whole: bool = False
     ) -> Iterator[NodeEstimate]:
         if own.window not in self._windows:
-            self._windows[own.window] = _by_node(everyone)
+            self._windows[own.window] = _group_by_node(everyone)
         by_node = self._windows[own.window]
         if by_node or whole:
             yield self._diffuse(own, by_node)
@@ -111,7 +111,7 @@ class _SideInputJoinFn(beam.DoFn):
         self, group: tuple[int, Iterable[tuple[bool, NodeEstimate]]]
     ) -> Iterable[NodeEstimate]:
         marked = list(group[1])
-        by_node = _by_node(estimate for early, estimate in marked if not early)
+        by_node = _group_by_node(estimate for early, estimate in marked if not early)
         return [self._diffuse(own, by_node) for early, own in marked if early]
 
     def _diffuse(self, own: NodeEstimate, by_node: dict[str, list[NodeEstimate]]) -> NodeEstimate:

@@ -1,4 +1,4 @@
-"""The measurement exchange: each PMU's samples go to its node and that node's neighbours."""
+"""In the measurement exchange, each PMU's samples go to its node and that node's neighbours."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,13 +11,15 @@ from modewatch.transforms.windows import end_of
 
 
 def send_to_neighbours(fleet: Feed, graph: Graph) -> Iterable[tuple[str, Feed]]:
-    """The fleet's Feed → (node, that of its neighbourhood)."""
+    """Split the fleet's Feed into pairs of a node and the Feed of its neighbourhood."""
     held = graph.distribute(fleet.blocks)
     return [(node, Feed(fleet.start, fleet.stop, tuple(blocks))) for node, blocks in held.items()]
 
 
 class GatherBlocks(beam.PTransform):
-    """Block → the fleet's Feed for each `span_s` of event time, for sources other than our own.
+    """This gathers Blocks into the fleet's Feed for each `span_s` of event time.
+
+    It is for sources other than our own.
 
     Blocks may have any length and any order, and carry their own time. A live source must hold
     its watermark behind the end of each block's first window.
@@ -32,7 +34,7 @@ class GatherBlocks(beam.PTransform):
             | "Cut" >> beam.FlatMap(_cut, self._span_s)
             | "Spans" >> beam.WindowInto(FixedWindows(self._span_s))
             | "Gather" >> beam.GroupByKey()
-            | "Feed" >> beam.Map(_feed)
+            | "Feed" >> beam.Map(_make_feed)
             | "Unwindow" >> beam.WindowInto(GlobalWindows())
         )
 
@@ -45,7 +47,7 @@ def _cut(block: Block, span_s: int) -> Iterator[tuple[int, Block]]:
         yield TimestampedValue((span, piece), end_of(part[-1]))  # type: ignore[misc]
 
 
-def _feed(group: tuple[int, Iterable[Block]]) -> Feed:
+def _make_feed(group: tuple[int, Iterable[Block]]) -> Feed:
     blocks = tuple(sorted(group[1], key=lambda block: (block.pmu, block.first_frame)))
     spans = [block.windows for block in blocks]
     return Feed(min(s.start for s in spans), max(s.stop for s in spans), blocks)

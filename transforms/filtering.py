@@ -1,4 +1,4 @@
-"""The node filter: the one stateful step for each PMU or concentrator."""
+"""The node filter is the one stateful step for each PMU or concentrator."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -25,7 +25,7 @@ _STATE = beam.DoFn.StateParam(_VALUE), beam.DoFn.StateParam(_EARLY), beam.DoFn.T
 
 
 class FilterNodeFn(OrderedFn[NodeState, Feed]):
-    """(node, Feed) → a pre-estimate for each window.
+    """This turns each (node, Feed) into a pre-estimate for each window.
 
     A node's state is its filter and `detection.history_s` of its neighbourhood's signals, as
     float32: about 4 kB for each signal at 30 frames a second. If `expiring`, it is dropped once no
@@ -79,7 +79,7 @@ class FilterNodeFn(OrderedFn[NodeState, Feed]):
         value: Any = _STATE[0],
         expiry: Any = beam.DoFn.TimerParam(_EXPIRY),  # noqa: B008
     ) -> None:
-        """After a leap in time, feeds may already have come or be waiting."""
+        """Drop the node's state, unless feeds have come or are waiting, as after a leap in time."""
         cell, forget_s = value.read(), self._settings.live.forget_s
         if cell and (cell.wake is not None or cell.due + forget_s > now):
             expiry.set(now + forget_s)

@@ -1,4 +1,4 @@
-"""Write records to their topics, at least once: a bundle ends only when all are delivered."""
+"""The sink writes records to their topics at least once: a bundle ends when all are delivered."""
 
 import threading
 from typing import Any

@@ -1,4 +1,4 @@
-"""The samples topic as an endless splittable DoFn.
+"""An endless splittable DoFn reads the samples topic.
 
 Its restriction is the intake's whole packed state: offsets, open windows and the fleet's clock. So
 the runner's checkpoint holds all that is needed to go on. It is never split, since a PMU's clock is
@@ -56,7 +56,7 @@ def _release(name: str) -> None:
 
 
 class Cadence(NamedTuple):
-    """How the source suits its runner."""
+    """A cadence times the source's calls to suit its runner."""
 
     wait_s: float  # how long a call may wait for a window to close
     defer_s: float  # the pause before the next call
@@ -119,8 +119,11 @@ class _Watermarks(WatermarkEstimatorProvider):
 
 
 class ReadSamplesFn(beam.DoFn):
-    """A packed IntakeState → the fleet's Feed for each window, and on RECORDS what is to be
-    published as it is: statuses, heartbeats, dead letters and, every `save_every_s`, a Snapshot."""
+    """This turns a packed IntakeState into the fleet's Feed for each window.
+
+    The RECORDS output has what is to be published as it is: statuses, heartbeats, dead letters and,
+    every `save_every_s`, a Snapshot.
+    """
 
     def __init__(
         self, settings: Settings, graph: Graph, cadence: Cadence, save_every_s: int | None
@@ -156,7 +159,10 @@ class ReadSamplesFn(beam.DoFn):
         tracker.defer_remainder(Duration(0 if busy else self._cadence.defer_s))
 
     def _keep(self, packed: bytes, intake: Intake) -> None:
-        """After a restore the next call may go to another worker, and nothing tells this one."""
+        """Keep the intake for the next call, and close it if none comes in time.
+
+        After a restore the next call may go to another worker, and nothing tells this one.
+        """
         name = self._settings.topics.modes
         _idle[name] = kept = _Kept(packed, intake, threading.Timer(_KEEP_S, _release, [name]))
         kept.timer.daemon = True
@@ -171,7 +177,7 @@ class ReadSamplesFn(beam.DoFn):
         return Intake(unpack(packed, IntakeState), self._settings)
 
     def _read(self, intake: Intake, now: Timestamp) -> tuple[list[Any], bool]:
-        """Also says whether it stopped with a backlog still to read."""
+        """Poll the intake. Return the outputs, and whether a backlog is still to be read."""
         outputs: list[Any] = []
         started, windows = time.monotonic(), 0
         while True:
@@ -180,7 +186,7 @@ class ReadSamplesFn(beam.DoFn):
                 if isinstance(item, ClosedWindow):
                     now, windows = end_of(item.feed.start), windows + 1
                     outputs.append(TimestampedValue(item.feed, now))
-                    records = [*item.statuses, *self._snapshot(intake.state, item.feed)]
+                    records = [*item.statuses, *self._take_snapshot(intake.state, item.feed)]
                 outputs += [beam.TaggedOutput(RECORDS, TimestampedValue(r, now)) for r in records]
             elapsed_s = time.monotonic() - started
             if not intake.behind and (windows or elapsed_s >= self._cadence.wait_s):
@@ -188,7 +194,7 @@ class ReadSamplesFn(beam.DoFn):
             if windows >= _MOST_WINDOWS or elapsed_s >= _LONGEST_CALL_S or intake.state.ended:
                 return outputs, bool(windows)
 
-    def _snapshot(self, state: IntakeState, fleet: Feed) -> list[Snapshot]:
+    def _take_snapshot(self, state: IntakeState, fleet: Feed) -> list[Snapshot]:
         if not self._save_every_s or fleet.stop % self._save_every_s:
             return []
         nodes = self._graph.distribute(fleet.blocks)

@@ -1,4 +1,4 @@
-"""The whole monitor as one transform: the way of a sample, from block to alarm."""
+"""One transform holds the whole monitor, and takes a sample from its block to an alarm."""
 
 from typing import Any
 
@@ -15,10 +15,10 @@ from modewatch.transforms.ordered import SNAPSHOTS
 
 
 class MonitorOscillations(beam.PTransform):
-    """The fleet's Feed, in the global window → these collections, by name:
+    """This turns the fleet's Feed, in the global window, into these collections, by name:
 
-    findings           Findings: a network's modes, alarms and status for one window
-    node_estimates     NodeEstimate: a node's diffused view of one window
+    findings           WindowRecords: a network's modes, alarms and status for one window
+    node_estimates     NodeEstimate: a node's diffused estimate of one window
     node_snapshots     Snapshot: saved state, if `save_every_s` is given
     network_snapshots  the same
 

@@ -1,4 +1,4 @@
-"""From the nodes' views to each network's modes and alarms."""
+"""These steps turn the nodes' estimates into each network's modes and alarms."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -23,7 +23,7 @@ _STATE = beam.DoFn.StateParam(_VALUE), beam.DoFn.StateParam(_EARLY), beam.DoFn.T
 
 
 class MergeNetworks(beam.PTransform):
-    """NodeEstimate in 1 s windows → (network, NetworkView) in the global window."""
+    """This merges NodeEstimates in 1 s windows into (network, NetworkView) in the global window."""
 
     def __init__(self, graph: Graph, settings: Settings) -> None:
         self._graph = graph
@@ -51,7 +51,10 @@ def _merge(
 
 
 class JudgeNetworkFn(OrderedFn[NetworkState, NetworkView]):
-    """(network, NetworkView) → Findings. State is the mode ids in use and the open alarms."""
+    """This runs the network step, which turns each (network, NetworkView) into WindowRecords.
+
+    Its state is the mode ids in use and the open alarms.
+    """
 
     name = "network"
     state_type = NetworkState
@@ -68,8 +71,8 @@ class JudgeNetworkFn(OrderedFn[NetworkState, NetworkView]):
     def step(
         self, key: str, state: NetworkState | None, item: NetworkView
     ) -> tuple[NetworkState, list[tuple[int, Any]]]:
-        state, findings = step_network(state, item, self._settings)
-        return state, [(item.window, findings)]
+        state, records = step_network(state, item, self._settings)
+        return state, [(item.window, records)]
 
     def process(
         self,

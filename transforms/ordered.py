@@ -1,4 +1,4 @@
-"""Run a `step(state, item) -> (state, outputs)` function for each key, in order of event time.
+"""This DoFn runs `step(state, item) -> (state, outputs)` for each key, in order of event time.
 
 Beam does not promise that windows reach a stateful DoFn in order. A bag and a timer for every
 window would triple the delay, so the window that is due is stepped at once, and only one that is
@@ -56,7 +56,7 @@ class OrderedFn(beam.DoFn, Generic[State, Item]):
     def step(
         self, key: str, state: State | None, item: Item
     ) -> tuple[State, list[tuple[int, Any]]]:
-        """The next state, and each output with its window."""
+        """Return the next state, and each output with its window."""
         raise NotImplementedError
 
     def take(
@@ -67,7 +67,7 @@ class OrderedFn(beam.DoFn, Generic[State, Item]):
         early: BagRuntimeState,
         timer: RuntimeTimer,
     ) -> Generator[Any, None, bool]:
-        """Take an item, or None when the timer fires. Returns whether the key had no state.
+        """Take an item, or None when the timer fires. Return whether the key had no state.
 
         Nothing else should read `value`: each read fetches all of it from the runner again.
         """

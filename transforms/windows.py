@@ -1,10 +1,10 @@
-"""Event time in Beam's terms."""
+"""This module expresses event time in Beam's terms."""
 
 from apache_beam.utils.timestamp import Timestamp
 
 
 def end_of(window: int) -> Timestamp:
-    """The timestamp of everything about a window: its last millisecond but one.
+    """Return the timestamp of everything about a window: its last millisecond but one.
 
     Prism hands out a side input as soon as the watermark is at the last, where an unfinished
     element of that same window would hold it.

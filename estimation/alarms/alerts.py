@@ -1,4 +1,4 @@
-"""Alerts on what is measured only every few seconds: ambient damping, and the RMS-energy bands."""
+"""Alerts watch what is measured only every few seconds: ambient damping and RMS-energy bands."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ _BAND_HYSTERESIS = 0.8
 
 
 class AlertReading(NamedTuple):
-    """One measurement of something that may raise an alert."""
+    """A reading is one measurement of something that may raise an alert."""
 
     mode_id: str
     reason: str
@@ -31,7 +31,7 @@ class AlertReading(NamedTuple):
 
 
 class Alert(Struct, frozen=True, array_like=True):
-    """Open if it has a record. `run` counts readings in a row that would change that."""
+    """An alert is open if it has a record. `run` counts consecutive readings against that state."""
 
     reason: str = ""
     record: AlarmRecord | None = None
@@ -41,7 +41,10 @@ class Alert(Struct, frozen=True, array_like=True):
 def step_alerts(
     alerts: dict[str, Alert], readings: Iterable[AlertReading], view: NetworkView
 ) -> tuple[dict[str, Alert], list[AlarmRecord]]:
-    """With no reading nothing changes, so losing the data clears nothing."""
+    """Raise and clear alerts by the readings, and return the new state and the records to publish.
+
+    With no reading nothing changes, so losing the data clears nothing.
+    """
     alerts, records = dict(alerts), []
     for reading in readings:
         alert = alerts.pop(reading.mode_id, Alert())
@@ -79,7 +82,10 @@ def assess_ambient_modes(
     known_ids: Iterable[str],
     settings: Settings,
 ) -> list[AlertReading]:
-    """A mode with an oscillation alarm needs no alert too. One that is forgotten has faded."""
+    """Return a reading of each ambient mode's damping.
+
+    A mode with an oscillation alarm needs no alert too. A mode that is forgotten has faded.
+    """
     ambient, level_pct, alarmed = settings.ambient, settings.alarms.alert_pct, set(alarmed_ids)
     needed = max(round(ambient.hold_s / ambient.every_s), 1)
     readings = []
@@ -104,8 +110,10 @@ def assess_ambient_modes(
 def assess_bands(
     view: NetworkView, alerts: dict[str, Alert], settings: Settings
 ) -> list[AlertReading]:
-    """For each band that has a threshold, its highest level. A band has no frequency or damping of
-    its own: the record carries its lower edge, and 0."""
+    """Return a reading of the highest level in each band that has a threshold.
+
+    A band has no frequency or damping of its own, so the reading carries its lower edge and 0.
+    """
     thresholds, readings = settings.bands.thresholds, []
     for band, (low_hz, _) in enumerate(EDGES_HZ if thresholds else ()):
         found = [

@@ -1,4 +1,4 @@
-"""What an oscillation has shown so far of where it comes from, and whether it is forced."""
+"""Evidence builds up on where an oscillation comes from, and on whether it is forced."""
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -34,7 +34,7 @@ def is_harmonic(mode: NetworkMode, fundamental_hz: float, highest: int) -> bool:
 def gather_evidence(
     evidence: Evidence | None, mode: NetworkMode, view: NetworkView, settings: Settings
 ) -> Evidence:
-    """After one more window."""
+    """Return the evidence with one more window of the mode added."""
     evidence = evidence or Evidence()
     # The swing's first frequencies are too rough to say which of the grid's modes it is.
     early = evidence.age_s <= settings.alarms.hold_s
@@ -55,29 +55,35 @@ def gather_evidence(
 
 
 def explain_alarm(record: AlarmRecord, evidence: Evidence, settings: Settings) -> AlarmRecord:
-    cause, signs = _cause(evidence, settings)
+    cause, signs = _infer_cause(evidence, settings)
     sources = rank_sources(evidence.tallies, settings)
     return replace(record, sources=sources, cause=cause, evidence=signs)
 
 
 def summarise_explanation(record: AlarmRecord) -> tuple[str, ...]:
-    """Its cause, and its first source if it has one."""
-    return record.cause, *map(_place, record.sources[:1])
+    """Return the alarm's cause, and its first source if it has one."""
+    return record.cause, *map(_name_place, record.sources[:1])
 
 
 def has_new_explanation(record: AlarmRecord, told: tuple[str, ...]) -> bool:
     likely = [s for s in record.sources if s.share >= _STILL_LIKELY * record.sources[0].share]
-    return told not in [summarise_explanation(record), *((record.cause, _place(s)) for s in likely)]
+    return told not in [
+        summarise_explanation(record),
+        *((record.cause, _name_place(s)) for s in likely),
+    ]
 
 
-def _place(source: Source) -> str:
+def _name_place(source: Source) -> str:
     if source.side == "at":
         return f"at {substation_of(source.pmu)}"
     return f"beyond {source.pmu} {source.channel}"
 
 
-def _cause(evidence: Evidence, settings: Settings) -> tuple[Cause, str]:
-    """A limit cycle is steady and has harmonics too, so one sign alone does not make it forced."""
+def _infer_cause(evidence: Evidence, settings: Settings) -> tuple[Cause, str]:
+    """Return whether the oscillation is forced, natural or unknown, and the signs in words.
+
+    A limit cycle is steady and has harmonics too, so one sign alone does not make it forced.
+    """
     signs = []
     if evidence.constant_cycles >= settings.sources.constant_cycles:
         signs.append("it has kept its size")

@@ -1,4 +1,4 @@
-"""The sentences that operators read."""
+"""These functions compose the sentences that operators read."""
 
 import math
 from collections.abc import Iterable
@@ -11,9 +11,9 @@ _UNMEASURED = "no line's current is measured with a voltage angle"
 
 
 def describe_swing(mode: NetworkMode) -> str:
-    """Such as "12.5 MW peak to peak at Sub:2"."""
+    """Describe the mode's largest swing, as in "12.5 MW peak to peak at Sub:2"."""
     signal = mode.signals[0]
-    size = _amount(2 * abs(complex(mode.estimate.phasors[0])), signal.channel.unit)
+    size = _format_amount(2 * abs(complex(mode.estimate.phasors[0])), signal.channel.unit)
     return f"{size} peak to peak at {signal.pmu}"
 
 
@@ -35,7 +35,7 @@ def describe_alarm(record: AlarmRecord, swing: str, has_flows: bool) -> str:
         else "poorly damped"
     )
     cause = f", and looks {record.cause}" if record.cause != "unknown" else ""
-    return f"A {name} is {trend} ({damping}), {swing}{cause}; {_source(record, has_flows)}."
+    return f"A {name} is {trend} ({damping}), {swing}{cause}; {_explain_source(record, has_flows)}."
 
 
 def describe_ambient(mode: NetworkMode, recovered: bool) -> str:
@@ -50,7 +50,7 @@ def describe_band(
     edges_hz: tuple[float, float], rms: float, unit: str, pmu: str, recovered: bool
 ) -> str:
     side = "back under" if recovered else "over"
-    level = f"{_amount(rms, unit)} RMS at {pmu}"
+    level = f"{_format_amount(rms, unit)} RMS at {pmu}"
     return f"The {band_name(edges_hz)} band is {side} its threshold, at {level}."
 
 
@@ -67,18 +67,18 @@ def describe_source(source: Source) -> str:
 
 
 def why_no_source(records: Iterable[AlarmRecord]) -> str:
-    """What the last of an alarm's messages to say so gave as the reason."""
+    """Return why the source is unknown, from the last of an alarm's messages to give a reason."""
     said = [why for r in records for why in (_WEAK, _UNMEASURED) if r.message.endswith(f"{why}.")]
     return said[-1] if said else _WEAK
 
 
-def _source(record: AlarmRecord, has_flows: bool) -> str:
+def _explain_source(record: AlarmRecord, has_flows: bool) -> str:
     if record.sources:
         return f"its likely source is {describe_source(record.sources[0])}"
     return f"its source is unknown, as {_WEAK if has_flows else _UNMEASURED}"
 
 
-def _amount(size: float, unit: str) -> str:
+def _format_amount(size: float, unit: str) -> str:
     if unit == "Hz":
         size, unit = 1000 * size, "mHz"
     return f"{f'{size:.0f}' if size >= 100 else f'{size:.3g}'} {unit}".strip()

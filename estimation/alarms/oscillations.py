@@ -1,7 +1,8 @@
-"""Raise, update and clear alarms, in event time.
+"""Oscillation alarms are raised, updated and cleared in event time.
 
-A poorly damped mode is first a *suspect*. If it stays so for long enough, is large enough, and is
-not part of an event that has an alarm already, it becomes an open alarm. Only good data clears it.
+A poorly damped mode is first a *pending alarm*. If it stays so for the on-delay, is large enough,
+and is not part of an event that has an alarm already, it becomes an open alarm. Only good data
+clears it.
 """
 
 from msgspec import Struct
@@ -70,11 +71,11 @@ def step_alarms(
         if reason:
             alarm = replace(alarm, told=summarise_explanation(alarm.record), untold_s=0)
             state: AlarmState = "cleared" if reason in ("damped", "faded") else "updated"
-            records.append(_written(alarm, view, state, reason))
+            records.append(_make_record(alarm, view, state, reason))
         if not reason or state == "updated":
             alarms.append(alarm)
 
-    suspects = _suspects(book.suspects, view, every)
+    suspects = _update_pending_alarms(book.suspects, view, every)
     for mode in view.modes:  # from the lowest frequency, so fundamentals come first
         suspect = suspects.get(mode.mode_id)
         if not suspect or suspect.missed_s or not _is_due(suspect, mode, view, settings):
@@ -89,12 +90,14 @@ def step_alarms(
         ]
         if any(is_harmonic(mode, hz, settings.harmonics) for hz in fundamentals):
             continue
-        alarms.append(_opened(mode, view, suspect.evidence or Evidence(), every))
-        records.append(_written(alarms[-1], view, "raised", _cause(alarms[-1].record.severity)))
+        alarms.append(_open_alarm(mode, view, suspect.evidence or Evidence(), every))
+        records.append(
+            _make_record(alarms[-1], view, "raised", _name_reason(alarms[-1].record.severity))
+        )
     return NetworkAlarms(tuple(suspects.values()), tuple(alarms)), records
 
 
-def _suspects(
+def _update_pending_alarms(
     before: tuple[PendingAlarm, ...], view: NetworkView, settings: Settings
 ) -> dict[str, PendingAlarm]:
     known = {suspect.mode_id: suspect for suspect in before}
@@ -104,7 +107,7 @@ def _suspects(
         if suspect.missed_s < _GRACE_S
     }
     for mode in view.modes:
-        if _severity(mode, settings.alarms):
+        if _grade_severity(mode, settings.alarms):
             hz, strength = mode.estimate.frequency_hz, mode.estimate.strength
             last = known.get(mode.mode_id, PendingAlarm(mode.mode_id, hz))
             steady = strength >= _STEADY_SHARE * last.peak_strength
@@ -116,8 +119,8 @@ def _suspects(
     return suspects
 
 
-def _severity(mode: NetworkMode, settings: AlarmSettings) -> Severity | None:
-    """The worst level that the mode is under by a standard deviation."""
+def _grade_severity(mode: NetworkMode, settings: AlarmSettings) -> Severity | None:
+    """Return the worst severity whose level the damping is under by a standard deviation."""
     damping_pct = mode.estimate.damping_ratio_pct + mode.damping_ratio_std_pct
     for severity in ("critical", "alarm", "alert"):
         if damping_pct < _level_pct(severity, settings):
@@ -151,11 +154,13 @@ def _is_same_event(mode: NetworkMode, record: AlarmRecord) -> bool:
     return near or mode.mode_id == record.mode_id
 
 
-def _cause(severity: Severity) -> str:
+def _name_reason(severity: Severity) -> str:
     return "growing" if severity == "critical" else "low-damping"
 
 
-def _opened(mode: NetworkMode, view: NetworkView, evidence: Evidence, settings: Settings) -> Alarm:
+def _open_alarm(
+    mode: NetworkMode, view: NetworkView, evidence: Evidence, settings: Settings
+) -> Alarm:
     record = AlarmRecord(
         time=view.time,
         network=view.network,
@@ -163,7 +168,7 @@ def _opened(mode: NetworkMode, view: NetworkView, evidence: Evidence, settings: 
         mode_id=mode.mode_id,
         state="raised",
         reason="",
-        severity=_severity(mode, settings.alarms) or "alert",
+        severity=_grade_severity(mode, settings.alarms) or "alert",
         frequency_hz=mode.estimate.frequency_hz,
         damping_ratio_pct=mode.estimate.damping_ratio_pct,
         pmus=mode.pmus,
@@ -175,7 +180,7 @@ def _opened(mode: NetworkMode, view: NetworkView, evidence: Evidence, settings: 
     )
 
 
-def _written(alarm: Alarm, view: NetworkView, state: AlarmState, reason: str) -> AlarmRecord:
+def _make_record(alarm: Alarm, view: NetworkView, state: AlarmState, reason: str) -> AlarmRecord:
     record = replace(alarm.record, time=view.time, state=state, reason=reason)
     return replace(
         record, message=describe_alarm(record, alarm.swing, bool(alarm.evidence.tallies))
@@ -183,7 +188,7 @@ def _written(alarm: Alarm, view: NetworkView, state: AlarmState, reason: str) ->
 
 
 def _follow(alarm: Alarm, view: NetworkView, every: Settings) -> tuple[Alarm, str | None]:
-    """An open alarm one window on, and the reason to write it, if there is one."""
+    """Advance an open alarm by one window, and return it with the reason to publish it, if any."""
     record, settings = alarm.record, every.alarms
     # A filter coasts for a few windows after its data ends, and then knows nothing new.
     fed = (mode for mode in view.modes if any(view.has_data(s.pmu) for s in mode.signals))
@@ -192,8 +197,10 @@ def _follow(alarm: Alarm, view: NetworkView, every: Settings) -> tuple[Alarm, st
     sizeable = mode is not None and mode.estimate.strength >= settings.floors / 2
     level_pct = settings.alert_pct + settings.hysteresis_pct
     if mode and sizeable and mode.estimate.damping_ratio_pct < level_pct:
-        followed, reason = _reassessed(alarm, mode, settings)
-        followed = _explained(followed, gather_evidence(alarm.evidence, mode, view, every), every)
+        followed, reason = _reassess(alarm, mode, settings)
+        followed = _update_explanation(
+            followed, gather_evidence(alarm.evidence, mode, view, every), every
+        )
         if followed.untold_s >= every.sources.persistence_s:
             reason = reason or "explained"
         return followed, reason or ("data-restored" if alarm.blind else None)
@@ -212,12 +219,10 @@ def _follow(alarm: Alarm, view: NetworkView, every: Settings) -> tuple[Alarm, st
     return followed, "faded"
 
 
-def _reassessed(
-    alarm: Alarm, mode: NetworkMode, settings: AlarmSettings
-) -> tuple[Alarm, str | None]:
-    """An alarm whose mode is still poorly damped."""
+def _reassess(alarm: Alarm, mode: NetworkMode, settings: AlarmSettings) -> tuple[Alarm, str | None]:
+    """Update an alarm whose mode is still poorly damped, and give any reason to publish it."""
     estimate, severity = mode.estimate, alarm.record.severity
-    now = _severity(mode, settings) or "alert"
+    now = _grade_severity(mode, settings) or "alert"
     # Growth has no hysteresis: a swing that has levelled off is no longer growing.
     margin_pct = 0.0 if severity == "critical" else settings.hysteresis_pct
     recovered = estimate.damping_ratio_pct > _level_pct(severity, settings) + margin_pct
@@ -226,7 +231,7 @@ def _reassessed(
 
     reason = None
     if worse_s >= max(settings.escalate_s, 1):
-        severity, reason = now, _cause(now)
+        severity, reason = now, _name_reason(now)
     elif better_s >= max(settings.clear_s, 1):
         severity, reason = now, "improved"
     elif estimate.strength >= _NEWS_GROWTH * alarm.told_strength:
@@ -244,7 +249,7 @@ def _reassessed(
     return replace(alarm, worse_s=worse_s, better_s=better_s), None
 
 
-def _explained(alarm: Alarm, evidence: Evidence, settings: Settings) -> Alarm:
+def _update_explanation(alarm: Alarm, evidence: Evidence, settings: Settings) -> Alarm:
     record = explain_alarm(alarm.record, evidence, settings)
     untold_s = alarm.untold_s + 1 if has_new_explanation(record, alarm.told) else 0
     return replace(alarm, record=record, evidence=evidence, untold_s=untold_s)

@@ -1,4 +1,4 @@
-"""Combine estimates: match modes by frequency, then weigh them by information.
+"""Diffusion combines estimates: it matches modes by frequency, then weighs them by information.
 
 Equal weights would let many nodes that barely see a local mode outvote the two that carry it.
 """
@@ -14,33 +14,38 @@ from numba import njit
 from modewatch.schemas.estimates import Estimate, NodeEstimate
 from modewatch.schemas.settings.monitor import TrackingSettings
 
-# The estimates of one mode, by the index of the view that each is from, the most informed first.
+# The estimates of one mode, by the index of the NodeEstimate of each, the most informed first.
 Match = dict[int, Estimate]
 
 
 def diffuse(
     own: NodeEstimate, heard: Iterable[NodeEstimate], settings: TrackingSettings
 ) -> NodeEstimate:
-    """A node's view after one exchange of pre-estimates with its neighbours.
+    """Return a node's estimate after one exchange of pre-estimates with its neighbours.
 
-    Poles are combined over all who see the mode, and each of the node's own amplitudes over those
-    of them who hold that signal. The order of `heard` does not matter, nor whether `own` is in it.
+    Poles are combined over all nodes that see the mode, and each of the node's own amplitudes over
+    those of them that hold that signal. The order of `heard` does not matter, nor whether `own` is
+    in it.
     """
-    others = [v for v in heard if v.modes and (v.node, v.held) != (own.node, own.held)]
-    views = [own, *sorted(others, key=lambda view: (view.node, view.held))]
+    others = [
+        other for other in heard if other.modes and (other.node, other.held) != (own.node, own.held)
+    ]
+    estimates = [own, *sorted(others, key=lambda estimate: (estimate.node, estimate.held))]
     mine = own.held[: 8 * len(own.signals)]
     modes = []
-    for match in match_modes(views, settings):
+    for match in match_modes(estimates, settings):
         total, weight = np.zeros(len(own.signals), np.complex128), np.zeros(len(own.signals))
         for i, mode in match.items():
-            _accumulate(total, weight, mode.phasors, _rows(mine, views[i].held), mode.weight)
-        modes.append(combine(match, _mean(total, weight)))
+            _accumulate(
+                total, weight, mode.phasors, _find_rows(mine, estimates[i].held), mode.weight
+            )
+        modes.append(combine(match, _divide_by_weight(total, weight)))
     return replace(own, held=mine, modes=tuple(modes))
 
 
 def match_modes(views: Sequence[NodeEstimate], settings: TrackingSettings) -> list[Match]:
-    """Sort the views' estimates by mode. A view has at most one estimate of each."""
-    ranked = [(i, mode) for i, view in enumerate(views) for mode in view.modes]
+    """Group the nodes' estimates by mode. A group has at most one from each NodeEstimate."""
+    ranked = [(i, mode) for i, estimate in enumerate(views) for mode in estimate.modes]
     ranked.sort(key=lambda entry: -entry[1].weight)
     least, most = math.tau * settings.same_mode_hz, math.tau * settings.farthest_match_hz
     centres: list[float] = []
@@ -57,7 +62,7 @@ def match_modes(views: Sequence[NodeEstimate], settings: TrackingSettings) -> li
 
 
 def combine(match: Match, phasors: np.ndarray) -> Estimate:
-    """The weighted mean of one mode's estimates.
+    """Return the weighted mean of one mode's estimates.
 
     Neighbours share measurements, so their information does not add up: the result's weight is
     the mean of theirs, and its uncertainty comes from the combined replicates.
@@ -88,14 +93,14 @@ def _accumulate(
 
 
 @njit(cache=True)
-def _mean(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _divide_by_weight(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
     for i in range(len(total)):
         total[i] = total[i] / weight[i] if weight[i] else np.nan
     return total
 
 
 @lru_cache(maxsize=16384)
-def _rows(wanted: bytes, held: bytes) -> np.ndarray:
-    """Where each wanted signal is among those held; -1 if it is not."""
+def _find_rows(wanted: bytes, held: bytes) -> np.ndarray:
+    """Return the row of each wanted signal among those held, or -1 if it is not there."""
     row = {held[i : i + 8]: i // 8 for i in range(0, len(held), 8)}
     return np.array([row.get(wanted[i : i + 8], -1) for i in range(0, len(wanted), 8)], np.intp)

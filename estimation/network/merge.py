@@ -1,4 +1,4 @@
-"""Merge the nodes' views of a window into one estimate for each of the network's modes."""
+"""The nodes' estimates of a window are merged into one for each of the network's modes."""
 
 from collections.abc import Iterable
 
@@ -19,22 +19,24 @@ _SOURCELESS_PCT = 15
 def merge_network(
     network: str, estimates: Iterable[NodeEstimate], settings: TrackingSettings
 ) -> NetworkView:
-    """`estimates` are the diffused views of one window, in any order."""
-    views = sorted(estimates, key=lambda view: (view.node, view.held))
+    """Merge the nodes' diffused estimates of one window, in any order, into a network view."""
+    nodes = sorted(estimates, key=lambda node: (node.node, node.held))
     modes = []
-    for match in match_modes(views, settings):
+    for match in match_modes(nodes, settings):
         phasors = np.concatenate([mode.phasors for mode in match.values()])
-        strengths = np.abs(phasors) / np.concatenate([views[i].floors for i in match])
-        order = np.argsort(-strengths, kind="stable")[: np.isfinite(strengths).sum()]
+        normalised = np.abs(phasors) / np.concatenate([nodes[i].floors for i in match])
+        order = np.argsort(-normalised, kind="stable")[: np.isfinite(normalised).sum()]
         order = order[: settings.max_shape_entries]
-        signals = [signal for i in match for signal in views[i].signals]
+        signals = [signal for i in match for signal in nodes[i].signals]
         # A filter coasts on a signal that has gone, so the size is that of those still known.
-        strength = float(strengths[order[0]]) if order.size else 0.0
-        estimate = replace(combine(match, phasors[order]), strength=strength)
+        largest = float(normalised[order[0]]) if order.size else 0.0
+        estimate = replace(combine(match, phasors[order]), strength=largest)
         ranked = tuple([signals[k] for k in order.tolist()])
-        lasting = estimate.damping_ratio_pct < _SOURCELESS_PCT
+        poorly_damped = estimate.damping_ratio_pct < _SOURCELESS_PCT
         flows = (
-            measure_energy_flows((views[i], mode) for i, mode in match.items()) if lasting else ()
+            measure_energy_flows((nodes[i], mode) for i, mode in match.items())
+            if poorly_damped
+            else ()
         )
         std_per_s = pole_std(estimate.replicates, estimate.sigma)
         mode = NetworkMode(estimate, std_per_s, ranked, flows=flows)
@@ -42,17 +44,17 @@ def merge_network(
             modes.append(mode)
     return NetworkView(
         network,
-        views[0].window,
+        nodes[0].window,
         tuple(sorted(modes, key=lambda mode: mode.estimate.omega)),
-        {pmu: health for view in views for pmu, health in view.health.items()},
+        {pmu: health for node in nodes for pmu, health in node.health.items()},
         {
-            pmu: view.activity
-            for view in views
-            if view.activity not in ("quiet", "tracking")
-            for pmu in view.health
+            pmu: node.activity
+            for node in nodes
+            if node.activity not in ("quiet", "tracking")
+            for pmu in node.health
         },
-        slow_signals=tuple([view.signals[row] for view in views for row in view.slow_rows]),
-        slow_floors=np.array([view.floors[row] for view in views for row in view.slow_rows]),
-        slow=np.concatenate([view.slow for view in views]),
-        bands=make_band_records(view for view in views if view.levels.size),
+        slow_signals=tuple([node.signals[row] for node in nodes for row in node.slow_rows]),
+        slow_floors=np.array([node.floors[row] for node in nodes for row in node.slow_rows]),
+        slow=np.concatenate([node.slow for node in nodes]),
+        bands=make_band_records(node for node in nodes if node.levels.size),
     )

@@ -1,4 +1,4 @@
-"""Modes from output covariances: stochastic subspace identification, with canonical weighting.
+"""Stochastic subspace identification with canonical weights finds modes in output covariances.
 
 The covariance of the future with the past has the rank of the system's order, and its column space
 shifts by the state matrix. Weighing both sides to unit covariance makes the singular values
@@ -43,21 +43,25 @@ def lags_for(channels: int) -> int:
 
 
 def identify(R: np.ndarray, samples: float, dt: float) -> list[Identified]:
-    """R [lag, channel, channel] is the mean of y[t + lag] y[t]ᵀ over `samples` samples.
+    """Identify the modes in the covariances R.
+
+    R [lag, channel, channel] is the mean of y[t + lag] y[t]ᵀ over `samples` samples.
 
     The shortest lags tell most of a pole, but coloured noise biases them. So the modes are found
     without them. Each then moves to the pole that one more lag gives, as far as the two agree.
     """
-    sharper = [mode.pole for mode in _modes(R, samples, dt, _SKIPPED - 1)]
+    sharper = [mode.pole for mode in _identify_skipping_lags(R, samples, dt, _SKIPPED - 1)]
     modes = []
-    for mode in _modes(R, samples, dt, _SKIPPED):
+    for mode in _identify_skipping_lags(R, samples, dt, _SKIPPED):
         gap = min((pole - mode.pole for pole in sharper), key=abs, default=0j)
         trust = max(1 - abs(gap) / (_MOST_DISAGREEMENT * mode.std_per_s), 0)
         modes.append(mode._replace(pole=mode.pole + trust * gap))
     return modes
 
 
-def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Identified]:
+def _identify_skipping_lags(
+    R: np.ndarray, samples: float, dt: float, skipped: int
+) -> list[Identified]:
     scale = 1 / np.sqrt(R[0].diagonal())
     R = R * np.outer(scale, scale)
     # Modes are what lasts, so the components are chosen by covariance at a distance.
@@ -73,7 +77,7 @@ def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Ident
 
     either_way = np.concatenate([C[:0:-1].transpose(0, 2, 1), C])
     future, past = (blocks(either_way[len(C) - 1 + lag]) for lag in (i - j, j - i))
-    (root, whiten_future), (_, whiten_past) = _roots(future), _roots(past)
+    (root, whiten_future), (_, whiten_past) = _take_square_roots(future), _take_square_roots(past)
     hankel = blocks(C[i + j + 1 + skipped])
     U, correlations, _ = np.linalg.svd(whiten_future @ hankel @ whiten_past)
     least = _MARGIN * 2 * math.sqrt(rows * r / samples)
@@ -81,10 +85,10 @@ def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Ident
         return []
 
     observed = root @ U * np.sqrt(correlations)
-    weight = _roots(future[r:, r:])[1]
+    weight = _take_square_roots(future[r:, r:])[1]
     now, then = weight @ observed[:-r], weight @ observed[r:]
     orders = [evident, *(max(evident, _FEWEST_STATES) + spare for spare in _SPARE_STATES)]
-    fits = [_poles(now, then, correlations[:order], dt) for order in orders]
+    fits = [_fit_poles(now, then, correlations[:order], dt) for order in orders]
     poles, clarities = fits[0]
     waves = np.exp(poles * dt * np.arange(skipped + 1, len(R))[:, None])
     residues = np.linalg.lstsq(waves, lasting.reshape(len(lasting), -1))[0]
@@ -94,44 +98,53 @@ def _modes(R: np.ndarray, samples: float, dt: float, skipped: int) -> list[Ident
         nearest = [(fit, np.abs(fit[0] - poles[k]).argmin()) for fit in fits]
         alike, clarity = (np.array([fit[part][n] for fit, n in nearest]) for part in (0, 1))
         whole = 1 - clarity <= _WHOLE * abs(1 - np.sort(clarity)[-_YARDSTICK])
-        pole = _median(alike[whole][-_ORDERS_COUNTED:])
-        wobble = np.abs(alike[1:] - _median(alike[1:]))
+        pole = _take_median(alike[whole][-_ORDERS_COUNTED:])
+        wobble = np.abs(alike[1:] - _take_median(alike[1:]))
         unstable = (wobble >= _WOBBLE * pole.imag + abs(pole.real) / 2).sum()
         residue = residues[k].reshape(R.shape[1:])
         sizes, shapes = np.linalg.eigh(residue + residue.conj().T)
         claimed = np.abs(poles - pole).argmin() == k
         if unstable <= 2 and claimed and sizes[-1] > 0:
             # The order is a guess too, so what it changes adds to the doubt.
-            chance = _std(pole, float(clarities[k]), samples * dt, dt)
+            chance = _estimate_std(pole, float(clarities[k]), samples * dt, dt)
             std_per_s = math.hypot(chance, np.median(np.abs(alike - pole)))
             shape = shapes[:, -1] * math.sqrt(2 * sizes[-1]) / scale
             modes.append(Identified(pole, std_per_s, shape))
     return modes
 
 
-def _poles(
+def _fit_poles(
     now: np.ndarray, then: np.ndarray, correlations: np.ndarray, dt: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of a model of that order, and how much of each one's future its past foretells."""
+    """Return the poles of a model with one state for each correlation, and each pole's clarity.
+
+    The clarity is how much of the pole's future its past predicts.
+    """
     order = len(correlations)
     steps, vectors = np.linalg.eig(np.linalg.lstsq(now[:, :order], then[:, :order])[0])
     poles = np.log(steps.astype(complex) + 1e-300) / dt
     return np.minimum(poles.real, 0.1) + 1j * poles.imag, correlations**2 @ np.abs(vectors) ** 2
 
 
-def _median(poles: np.ndarray) -> complex:
+def _take_median(poles: np.ndarray) -> complex:
     return complex(np.median(poles.real), np.median(poles.imag))
 
 
-def _roots(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Its square root and the inverse. Gaps can leave it not quite positive, so it has a floor."""
+def _take_square_roots(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariance's square root and the inverse of that.
+
+    Gaps can leave the covariance not quite positive, so its eigenvalues have a lower bound.
+    """
     sizes, directions = np.linalg.eigh(covariance)
     sizes = np.sqrt(np.abs(sizes) + 1e-3 * sizes.mean() + 2 * max(-sizes[0], 0))
     return directions * sizes @ directions.T, directions / sizes @ directions.T
 
 
-def _std(pole: complex, clarity: float, length_s: float, dt: float) -> float:
-    """A mode seen without noise for T seconds has var σ = var ω = σ / T. Other noise adds to it."""
+def _estimate_std(pole: complex, clarity: float, length_s: float, dt: float) -> float:
+    """Return the standard deviation of a pole, in 1/s.
+
+    A mode seen without noise for T seconds has var σ = var ω = σ / T. Other noise adds to it.
+    """
     sigma = max(-pole.real, 1 / length_s)
     unmasked = math.exp(-2 * sigma * dt * (_SKIPPED + 1))
     return 1.35 * math.sqrt(sigma / length_s * max(unmasked / clarity, 1.0))

@@ -1,4 +1,4 @@
-"""Give each network mode an id that lasts from window to window."""
+"""Tracking gives each network mode an id that lasts from window to window."""
 
 import math
 
@@ -18,7 +18,7 @@ _AMBIENT_FORGET_S = 600
 
 
 class Ambient(Struct, frozen=True, array_like=True):
-    """What the mode meter last found."""
+    """This holds what the mode meter last found of a mode."""
 
     frequency_hz: float
     damping_ratio_pct: float
@@ -38,7 +38,9 @@ class Track(Struct, frozen=True, array_like=True):
 def track_modes(
     tracks: tuple[Track, ...], view: NetworkView, settings: Settings
 ) -> tuple[tuple[Track, ...], NetworkView]:
-    """The view with its modes' ids and names, less those that are only the stirring of noise.
+    """Return the new tracks, and the view with its modes' ids and names.
+
+    Modes that are only the response to ambient noise are left out of the view.
 
     A new id says when and where the mode was found.
     """
@@ -59,7 +61,7 @@ def track_modes(
         kept.append(Track(track.mode_id, hz, track.seen_s + 1, 0, reported, track.ambient))
         if reported:
             labels = {"mode_id": track.mode_id, "name": name_of(hz, settings)}
-            named.append(replace(mode, ambient_pct=_ambient_pct(tracks, hz), **labels))
+            named.append(replace(mode, ambient_pct=_find_ambient_pct(tracks, hz), **labels))
 
     # Time without data does not count towards forgetting.
     passed_s = int(any(view.has_data(pmu) for pmu in view.health))
@@ -76,18 +78,18 @@ def track_modes(
 def track_ambient(
     tracks: tuple[Track, ...], modes: list[NetworkMode], view: NetworkView, settings: Settings
 ) -> tuple[tuple[Track, ...], list[NetworkMode]]:
-    """Ids for the meter's modes, from the same tracks, so a ringdown of one carries its id."""
+    """Give the meter's modes ids from the same tracks, so that a ringdown of one carries its id."""
     free, kept, named = list(tracks), [], []
     for mode in sorted(modes, key=lambda mode: mode.std_per_s):
         hz = mode.estimate.frequency_hz
         track = Track(f"{view.network}/{view.window + 1}/{hz:.2f}Hz", hz, unseen_s=_BREAK_S + 1)
-        if known := _ambient_match(free, hz, settings.tracking.same_mode_hz):
+        if known := _match_ambient_track(free, hz, settings.tracking.same_mode_hz):
             track = known
             free.remove(track)
         if track.unseen_s > _BREAK_S:
             track = replace(track, frequency_hz=hz)
-        sightings = track.ambient.sightings + 1 if track.ambient else 1
-        found = Ambient(hz, mode.estimate.damping_ratio_pct, sightings=sightings)
+        detections = track.ambient.sightings + 1 if track.ambient else 1
+        found = Ambient(hz, mode.estimate.damping_ratio_pct, sightings=detections)
         kept.append(replace(track, ambient=found))
         named.append(replace(mode, mode_id=track.mode_id, name=name_of(hz, settings)))
     for track in free:
@@ -100,8 +102,10 @@ def track_ambient(
     return tuple(kept), sorted(named, key=lambda mode: mode.estimate.omega)
 
 
-def _ambient_match(tracks: list[Track], hz: float, reach_hz: float) -> Track | None:
-    """The meter's own tracks come first, and of those close by the one seen most.
+def _match_ambient_track(tracks: list[Track], hz: float, reach_hz: float) -> Track | None:
+    """Return the track that an ambient mode at this frequency continues, if any.
+
+    The meter's own tracks come first, and of those close by, the one seen most often.
 
     A mode whose damping is changing can show as two for a while. It must come out of that with its
     first id, which an alert may hang on.
@@ -123,7 +127,7 @@ def _is_near(track: Track, hz: float, reach_hz: float, doubt_hz: float) -> bool:
     return abs(track.frequency_hz - hz) <= reach_hz
 
 
-def _ambient_pct(tracks: tuple[Track, ...], hz: float) -> float | None:
+def _find_ambient_pct(tracks: tuple[Track, ...], hz: float) -> float | None:
     found = [
         (abs(t.ambient.frequency_hz - hz), t.ambient.damping_ratio_pct) for t in tracks if t.ambient
     ]

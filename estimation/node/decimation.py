@@ -1,4 +1,4 @@
-"""A node's part: a few of its own signals at five samples a second."""
+"""Each node decimates a few of its own signals to five samples a second, for the mode meter."""
 
 import math
 from functools import lru_cache
@@ -17,8 +17,11 @@ _LAG_S = 0.7
 
 
 def decimate(history: np.ndarray, rows: np.ndarray, rate_hz: float) -> np.ndarray:
-    """[row, PER_WINDOW] from the end of a bank's history; NaN where much of it is missing."""
-    return _smooth(history, rows, _weights(rate_hz))
+    """Return [row, PER_WINDOW] samples from the end of a bank's history.
+
+    A sample is NaN where much of the history under it is missing.
+    """
+    return _smooth(history, rows, _make_weights(rate_hz))
 
 
 def gain(frequency_hz: float) -> float:
@@ -27,7 +30,7 @@ def gain(frequency_hz: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def _weights(rate_hz: float) -> np.ndarray:
+def _make_weights(rate_hz: float) -> np.ndarray:
     count = math.ceil((_LAG_S + 1 + _SMOOTHING_S / 2) * rate_hz)
     ages_s = (np.arange(count, 0, -1) + DELAY_FRAMES) / rate_hz
     offsets = (ages_s - (_LAG_S + DT * np.arange(PER_WINDOW - 1, -1, -1))[:, None]) / _SMOOTHING_S

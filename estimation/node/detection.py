@@ -1,4 +1,4 @@
-"""Decide which modes a filter should hold, and from when.
+"""Detection decides which modes a filter should hold, and from when.
 
 New modes are looked for in the spectrum of what the filter leaves unexplained, so a small mode is
 seen beside a large one. Each candidate is fitted together with the rest and kept only if it earns
@@ -25,7 +25,10 @@ _GROWTH_WIDTH = 3.0
 
 
 class Significance(NamedTuple):
-    """How each mode of a filter compares with the floors and the background. Arrays are [L]."""
+    """This compares each mode of a filter with the detection thresholds and the baseline spectrum.
+
+    The arrays are [L].
+    """
 
     in_span: np.ndarray  # its strength over the span, in floors; 0 if it no longer matters there
     now: np.ndarray  # its strength now; 0 if it has sunk into the noise
@@ -34,7 +37,7 @@ class Significance(NamedTuple):
 
 @dataclass(frozen=True)
 class AnalysisWindow:
-    """The samples since the last disturbance, and what they are judged against."""
+    """This holds the samples since the last disturbance, and what they are judged against."""
 
     y: np.ndarray  # [M, N]
     floors: np.ndarray  # [M]
@@ -55,8 +58,11 @@ class AnalysisWindow:
         return self.view(state).e if state else self.y
 
     def fit(self, theta: np.ndarray) -> Fit:
-        """A pole that hardly turns has one amplitude that cannot be seen, which upsets an EKF. So
-        none may be much slower or steeper than the high-pass's own."""
+        """Fit modes to the samples, starting from `theta`.
+
+        A pole that hardly turns has one amplitude that cannot be seen, which upsets an EKF. So none
+        may be much slower or steeper than the high-pass's own.
+        """
         t = self.tuning
         bounds = {"least_omega": math.pi * t.cutoff_hz, "steepest": 1.2}
         return fit_modes(self.y, theta, self.least_R, t.dt, t.fading, **bounds)
@@ -64,7 +70,7 @@ class AnalysisWindow:
     def standing(self, state: Filter) -> Significance:
         t, b = self.tuning, self.background
         return Significance(
-            *_standing(
+            *_measure_significance(
                 *(state.theta, state.a, self.floors, b.noise, b.usual, b.age_s),
                 *(t.trigger, t.hysteresis, t.fading, t.dt, self.y.shape[1], t.size),
                 *(
@@ -76,8 +82,11 @@ class AnalysisWindow:
         )
 
     def parting(self, one: complex, other: complex) -> float:
-        """How far apart two poles are, as a share of what it takes to tell them from one mode
-        whose size changes: more than a beat within the span, and several while either grows."""
+        """Return the separation of two poles, as a share of what it takes to resolve them.
+
+        To tell them from one mode whose size changes takes more than a beat within the span, and
+        several while either grows.
+        """
         settings = self.tuning.settings
         needed = math.tau * settings.resolution_hz
         if min(one.imag, other.imag) < math.tau * settings.min_hz:  # a drift has no beat
@@ -87,7 +96,10 @@ class AnalysisWindow:
         return abs(one.imag - other.imag) / max(needed, beat, _GROWTH_WIDTH * growth)
 
     def peaks(self, state: Filter | None, power: np.ndarray) -> list[tuple[int, float]]:
-        """The bin and strength of each peak in a filter's unexplained `power`, strongest first."""
+        """Return the peaks in a filter's unexplained `power`, the strongest first.
+
+        Each is a bin and a normalised amplitude.
+        """
         least = self.floors
         if state:
             largest = np.abs(state.phasors).max(axis=0)
@@ -101,7 +113,7 @@ class AnalysisWindow:
 
 
 class FilterAssessment(NamedTuple):
-    """A filter, held against the samples of a scene."""
+    """An assessment compares a filter with the samples of an analysis window."""
 
     scene: AnalysisWindow
     filter: Filter
@@ -118,7 +130,7 @@ class Reinitialisation(NamedTuple):
 def plan_reinitialisation(
     scene: AnalysisWindow, view: FilterAssessment | None, searching: bool
 ) -> Reinitialisation | None:
-    """How the filter should start again, or None if it should go on as it is."""
+    """Return how the filter should be reinitialised, or None if it should go on as it is."""
     if not view:
         return _search(scene, None, scene.y)
     pruned = _prune(scene, view.filter, view.standing)
@@ -126,7 +138,10 @@ def plan_reinitialisation(
 
 
 def _prune(scene: AnalysisWindow, state: Filter, standing: Significance) -> Reinitialisation | None:
-    """Start again without the modes that have gone or run into another; None if there are none."""
+    """Reinitialise without the modes that have gone or run into another.
+
+    Return None if there are none.
+    """
     kept: list[int] = []
     poles, strengths = state.poles, standing.in_span.tolist()
     for l in sorted(range(len(poles)), key=lambda l: -strengths[l]):
@@ -139,7 +154,7 @@ def _prune(scene: AnalysisWindow, state: Filter, standing: Significance) -> Rein
 
 
 def _search(scene: AnalysisWindow, state: Filter | None, e: np.ndarray) -> Reinitialisation | None:
-    """Start again with every mode that shows in the filter's residual `e`; None if none does."""
+    """Reinitialise with every mode that shows in the residual `e`, or return None if none does."""
     tuning = scene.tuning
     power = power_spectrum(e, tuning.size)
     peaks = scene.peaks(state, power)
@@ -161,7 +176,7 @@ def _search(scene: AnalysisWindow, state: Filter | None, e: np.ndarray) -> Reini
     # A weak newcomer is not worth the history that the others would lose.
     if not state or strength > scene.standing(state).now.max() / 3:
         loudest = np.nanargmax(power[:, lead] / scene.background.noise[:, lead])
-        if onset := _onset(e[loudest], tuning.omega_of(max(lead, 1)), tuning.dt):
+        if onset := _find_onset(e[loudest], tuning.omega_of(max(lead, 1)), tuning.dt):
             scene = scene.since(scene.y.shape[1] - onset)
             if scene.y.shape[1] < tuning.shortest_span:
                 return Reinitialisation(None, scene.y.shape[1])
@@ -182,8 +197,8 @@ def _search(scene: AnalysisWindow, state: Filter | None, e: np.ndarray) -> Reini
     return revision
 
 
-def _onset(y: np.ndarray, omega: float, dt: float) -> int:
-    """The sample at which a swing of this frequency began abruptly, or 0 if it did not.
+def _find_onset(y: np.ndarray, omega: float, dt: float) -> int:
+    """Return the sample at which a swing of this frequency began abruptly, or 0 if it did not.
 
     A fit that reached back before that would mistake the start for growth.
     """
@@ -201,7 +216,10 @@ def _onset(y: np.ndarray, omega: float, dt: float) -> int:
 def _admit(
     scene: AnalysisWindow, state: Filter | None, power: np.ndarray, peak: int, strength: float
 ) -> tuple[Fit, np.ndarray] | None:
-    """The fit with a mode added at the peak, and what it leaves, if the mode earns its place."""
+    """Return the fit with a mode added at the peak, and the power spectrum of its residual.
+
+    Return None if the mode does not earn its place.
+    """
     tuning = scene.tuning
     theta = state.theta.reshape(-1, 2) if state else np.empty((0, 2))
     if state and len(theta) >= tuning.settings.max_modes:
@@ -230,7 +248,7 @@ def _admit(
 
 
 @njit(cache=True, error_model="numpy")
-def _standing(
+def _measure_significance(
     theta: np.ndarray,
     a: np.ndarray,
     floors: np.ndarray,

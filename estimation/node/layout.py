@@ -1,4 +1,4 @@
-"""Which signal is in which row of a bank, and what follows from that alone."""
+"""A layout says which signal is in which row of a bank, and what follows from that alone."""
 
 import hashlib
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _SLOW_SIGNALS = 7  # odd, so that a regular pattern of channels gives more than 
 
 
 class Member(Struct, frozen=True, array_like=True, cache_hash=True):
-    """A PMU whose signals a bank holds: the node's own, or a neighbour's."""
+    """A member is a PMU whose signals a bank holds: the node's own, or a neighbour's."""
 
     pmu: str
     own: bool
@@ -37,13 +37,13 @@ class Layout:
     floor_share: np.ndarray
 
     def floors(self, memory: np.ndarray) -> np.ndarray:
-        """Each row's floor, given the conditioning's memory of its size."""
+        """Return each row's detection threshold, given the conditioning's memory of its size."""
         return self.fixed_floor + self.floor_share * memory[:, LEVEL]
 
 
 @lru_cache(maxsize=8192)
 def lay_out(members: tuple[Member, ...], floors: FloorSettings) -> Layout:
-    """`members` has the node's own PMUs first."""
+    """Give each signal of the members a row. `members` must have the node's own PMUs first."""
     signals: list[Signal] = []
     rows = {}
     for member in members:
@@ -69,7 +69,7 @@ def lay_out(members: tuple[Member, ...], floors: FloorSettings) -> Layout:
 
 
 def floor_of(channel: Channel, floors: FloorSettings) -> tuple[float, float]:
-    """A fixed part and a share of the signal's size.
+    """Return a channel's detection threshold, as a fixed part and a share of the signal's size.
 
     The fixed parts of voltage and current keep the noise on a dead line from counting as a swing.
     """

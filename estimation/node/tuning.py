@@ -1,4 +1,4 @@
-"""The detection settings, worked out in frames and bins for one frame rate."""
+"""A tuning is the detection settings, worked out in frames and bins for one frame rate."""
 
 import math
 from dataclasses import dataclass

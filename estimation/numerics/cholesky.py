@@ -1,5 +1,7 @@
-"""Solvers for the tiny symmetric systems inside compiled kernels, where LAPACK's call overhead
-would cost more than the arithmetic."""
+"""These routines solve the tiny symmetric systems inside compiled kernels.
+
+There, LAPACK's call overhead would cost more than the arithmetic.
+"""
 
 import numpy as np
 from numba import njit
@@ -10,7 +12,7 @@ _SMALLEST_PIVOT = 1e-13
 
 @njit(cache=True, error_model="numpy", inline="always")
 def factor(A: np.ndarray, F: np.ndarray, n: int) -> None:
-    """A = L D Lᵀ. F gets L below its diagonal, 1 / D on it, and D Lᵀ above it."""
+    """Factor A as L D Lᵀ. F gets L below its diagonal, 1 / D on it, and D Lᵀ above it."""
     for j in range(n):
         pivot = A[j, j]
         for k in range(j):
@@ -26,7 +28,7 @@ def factor(A: np.ndarray, F: np.ndarray, n: int) -> None:
 
 @njit(cache=True, error_model="numpy", inline="always")
 def solve(F: np.ndarray, x: np.ndarray, n: int) -> None:
-    """x ← A⁻¹ x, where F is the factor of A."""
+    """Replace x with A⁻¹ x, where F is the factor of A."""
     for i in range(n):
         for k in range(i):
             x[i] -= F[i, k] * x[k]

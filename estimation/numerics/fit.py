@@ -1,4 +1,4 @@
-"""Start a filter from a span of samples.
+"""A least-squares fit to a span of samples gives a filter its start.
 
 An EKF that starts far from the truth linearises in the wrong place and never forgets it. So the
 start is the weighted least-squares fit of the same model, by variable projection: for given θ the
@@ -22,7 +22,7 @@ _LARGEST_EXPONENT = 30.0
 
 class Fit(NamedTuple):
     filter: Filter  # at the last sample
-    R: np.ndarray  # [M]: mean squared residual, or the floor
+    R: np.ndarray  # [M]: mean squared residual, or its lower bound
     cost: float  # -2 log likelihood, up to a constant
 
 
@@ -36,7 +36,7 @@ def fit_modes(
     least_omega: float = 0.02,
     steepest: float = math.inf,
 ) -> Fit:
-    """The best fit to y [M, N] (NaN is missing) that is downhill from `theta`.
+    """Return the best fit to y [M, N] (NaN is missing) that is downhill from `theta`.
 
     A sample's weight falls by `fading` for each sample that follows it. Poles keep to
     ω ≥ `least_omega` and |σ| ≤ `steepest` · ω.
@@ -79,7 +79,7 @@ def fit_modes(
 
 @njit(cache=True, error_model="numpy", fastmath=False)  # as for cholesky.inverse
 def basis(theta: np.ndarray, count: int, dt: float) -> np.ndarray:
-    """Φ [2L, count], such that the model of the last `count` samples is aᵀ Φ."""
+    """Return Φ [2L, count], such that the model of the last `count` samples is aᵀ Φ."""
     phi = np.empty((len(theta), count))
     for p in range(0, len(theta), 2):
         growth = math.exp(theta[p + 1] * dt)
@@ -92,8 +92,8 @@ def basis(theta: np.ndarray, count: int, dt: float) -> np.ndarray:
 
 
 @njit(inline="always")
-def _moments(phi: np.ndarray, w: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, ...]:
-    """With G_k = Σ w tᵏ Φ Φᵀ: G_0⁻¹, G_0⁻¹ G_1 and G_2 - G_1 G_0⁻¹ G_1."""
+def _compute_moments(phi: np.ndarray, w: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return G_0⁻¹, G_0⁻¹ G_1 and G_2 - G_1 G_0⁻¹ G_1, where G_k = Σ w tᵏ Φ Φᵀ."""
     n, N = phi.shape
     G0, G1, S, K = np.empty((n, n)), np.empty((n, n)), np.empty((n, n)), np.zeros((n, n))
     for i in range(n):
@@ -130,7 +130,10 @@ def _project(
     dt: float,
     least_information: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]:
-    """The best amplitudes for this θ, the cost, and the Gauss-Newton step for θ."""
+    """Solve for the best amplitudes at this θ.
+
+    Return the filter's J, a, B and V, then R, the cost, and the Gauss-Newton step for θ.
+    """
     M, N = y.shape
     n = len(theta)
     phi = basis(theta, N, dt)
@@ -153,7 +156,7 @@ def _project(
             squares += weight * value * value
             count += weight
         if changed or m == 0:  # channels with the same gaps share their moments
-            inverse, K, S = _moments(phi, w, t)
+            inverse, K, S = _compute_moments(phi, w, t)
 
         for i in range(n):
             s0 = s1 = 0.0
@@ -198,7 +201,7 @@ def _project(
 
 @njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
 def residuals(y: np.ndarray, a: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """The last columns of y less the model aᵀ Φ."""
+    """Return the last columns of y less the model aᵀ Φ."""
     n, count = phi.shape
     skipped = y.shape[1] - count
     e = np.empty((len(y), count))
@@ -216,7 +219,7 @@ def residuals(y: np.ndarray, a: np.ndarray, phi: np.ndarray) -> np.ndarray:
 def recent_gains(
     e: np.ndarray, phi: np.ndarray, a: np.ndarray, R: np.ndarray, theta: np.ndarray, dt: float
 ) -> np.ndarray:
-    """For each mode, the complex factor on its phasors that best fits the last two cycles or so.
+    """Return the complex factor on each mode's phasors that best fits the last two cycles or so.
 
     When growth levels off, a filter with seconds of memory overshoots the size by up to a fifth.
     """

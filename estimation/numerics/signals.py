@@ -1,4 +1,4 @@
-"""From a PMU's raw channels to the signals that show oscillations.
+"""The signals that show oscillations are derived from a PMU's raw channels.
 
 These are frequency (or the voltage angle, whose rate is one), voltage magnitude, and the active
 and reactive power of each line. Everything here works frame by frame and keeps no state.
@@ -13,7 +13,7 @@ from modewatch.schemas.samples import Block, Channel
 
 
 class _Flow(NamedTuple):
-    """The rows of one line's voltage and current phasors."""
+    """This holds the rows of one line's voltage and current phasors."""
 
     vm: int
     va: int
@@ -29,8 +29,8 @@ class _Plan(NamedTuple):
 
 
 def derive_signals(block: Block, base_mva: float) -> Block:
-    """The block's monitored signals. An angle stays an angle, under the name of its frequency."""
-    plan = _plan(block.channels)
+    """Return the block's monitored signals. An angle stays one, but is named as a frequency."""
+    plan = _plan_signals(block.channels)
     if plan.signals == block.channels:  # derived already
         return block
     x = block.values
@@ -43,13 +43,13 @@ def derive_signals(block: Block, base_mva: float) -> Block:
 
 
 def angle_to_frequency(angle_deg: np.ndarray, rate_hz: float) -> np.ndarray:
-    """The frequency deviation in Hz that a series of angles implies. The first is NaN."""
+    """Return the frequency deviation in Hz that a series of angles implies. The first is NaN."""
     step_deg = np.diff(angle_deg, prepend=np.nan)
     return ((step_deg + 180) % 360 - 180) * rate_hz / 360
 
 
 @lru_cache(maxsize=4096)
-def _plan(channels: tuple[Channel, ...]) -> _Plan:
+def _plan_signals(channels: tuple[Channel, ...]) -> _Plan:
     row = {(c.quantity, c.line): i for i, c in reversed(list(enumerate(channels)))}
     lines = list(dict.fromkeys(c.line for c in channels))
     voltages = [n for n in lines if ("voltage_magnitude", n) in row and ("voltage_angle", n) in row]
@@ -89,11 +89,14 @@ def _plan(channels: tuple[Channel, ...]) -> _Plan:
     for line in flows:
         signals.append(Channel(f"{line} P".strip(), "active_power", "MW", line))
         signals.append(Channel(f"{line} Q".strip(), "reactive_power", "Mvar", line))
-    return _Plan(_with_unique_names(signals), list(kept), list(flows.values()))
+    return _Plan(_make_names_unique(signals), list(kept), list(flows.values()))
 
 
-def _with_unique_names(signals: list[Channel]) -> tuple[Channel, ...]:
-    """A derived name may collide with a measured one, such as a measured Q beside a derived Q."""
+def _make_names_unique(signals: list[Channel]) -> tuple[Channel, ...]:
+    """Add primes to the signals' names until each is unique.
+
+    A derived name may collide with a measured one, such as a measured Q beside a derived Q.
+    """
     named: dict[str, Channel] = {}
     for c in signals:
         name = c.name

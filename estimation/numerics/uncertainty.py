@@ -1,4 +1,4 @@
-"""Standard deviations that hold in coloured noise and across channels that share their noise.
+"""These standard deviations hold in coloured noise, and across channels that share their noise.
 
 The filter's own covariance assumes noise that is white and independent between channels. Grid
 noise is neither. But the error in a pole is the noise near that mode, summed over the channels by
@@ -27,7 +27,7 @@ _RINGING_PER_S = 0.1  # a σ that no steady swing shows by chance
 def error_replicates(
     e: np.ndarray, phi: np.ndarray, a: np.ndarray, J: np.ndarray, R: np.ndarray, fading: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Replicates [L, REPLICATES] of each pole's error, and its variance [L] in white noise.
+    """Return replicates [L, REPLICATES] of each pole's error, and its white-noise variance [L].
 
     `e` [M, N] is the residual of a filter (a, J, R) over the samples that `phi` spans.
     """
@@ -82,7 +82,7 @@ def error_replicates(
 
 @njit(cache=True)
 def decay_share(sigma: float) -> float:
-    """From 0 for a steady swing, which may be forced, to 1 for a ringdown.
+    """Return a share that runs from 0 for a steady swing, which may be forced, to 1 for a ringdown.
 
     What rings down is a mode of the grid's own, and load is likely to be stirring it as well.
     """
@@ -91,7 +91,7 @@ def decay_share(sigma: float) -> float:
 
 @njit(cache=True)
 def pole_std(replicates: np.ndarray, sigma: float) -> float:
-    """The standard deviation, in 1/s, of both σ and ω.
+    """Return the standard deviation, in 1/s, of both σ and ω.
 
     Noise that stirs the mode itself makes its phasor wander. That falls off with the degree, about
     as 1 / ((2k - 1)(2k + 3)), so the error (degree 1) has six times the excess of degrees 2 and 3
@@ -113,5 +113,5 @@ def pole_std(replicates: np.ndarray, sigma: float) -> float:
 
 @njit(cache=True)
 def mean_power(replicates: np.ndarray) -> float:
-    """A steadier measure of the same variance, for weighing estimates against each other."""
+    """Return a steadier measure of the pole's variance, by which to weigh estimates."""
     return np.mean(replicates.real**2 + replicates.imag**2) / 2

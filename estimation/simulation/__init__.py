@@ -1,4 +1,4 @@
-"""Synthetic PMU data with known modes: describe a `Scenario`, then `simulate` it."""
+"""This package makes PMU data with known modes: describe a `Scenario`, then `simulate` it."""
 
 from modewatch.estimation.simulation.dynamics import TrueMode, true_modes
 from modewatch.estimation.simulation.measurement import simulate

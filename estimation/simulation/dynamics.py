@@ -1,4 +1,4 @@
-"""How the simulated grid moves, before anything measures it.
+"""This module models how the simulated grid moves, before anything measures it.
 
 Each mode has one complex motion u(t) that the whole fleet shares. A PMU's frequency swings as
 Re(shape · u). Its power follows the angle, which is the integral of that, so it lags by about 90°.
@@ -21,7 +21,7 @@ _SHAPE_SCATTER_RAD = 0.15  # real modes are nearly, but not quite, standing wave
 
 @dataclass(frozen=True)
 class TrueMode:
-    """A simulated mode, with the shape that it has in frequency: one factor for each PMU."""
+    """This is a simulated mode, with its shape in frequency: one factor for each PMU."""
 
     kind: Literal["ambient", "ringdown", "sustained"]
     mode: AmbientMode | Event
@@ -36,30 +36,32 @@ class _Swing(NamedTuple):
 
 
 def true_modes(scenario: Scenario) -> tuple[TrueMode, ...]:
-    """The ambient modes, then the events."""
+    """Return the scenario's ambient modes, then its events."""
     modes: tuple[AmbientMode | Event, ...] = (*scenario.ambient, *scenario.events)
-    return tuple(TrueMode(_kind(mode), mode, _shape(scenario, mode)) for mode in modes)
+    return tuple(TrueMode(_classify(mode), mode, _make_shape(scenario, mode)) for mode in modes)
 
 
 def random_stream(scenario: Scenario, purpose: str) -> np.random.Generator:
-    """Each purpose has its own numbers, so adding spikes or an event changes nothing else."""
+    """Return a generator for one purpose, so that added spikes or events change nothing else."""
     return np.random.default_rng([scenario.seed, *purpose.encode()])
 
 
 class SimulatedGrid:
-    """The motions that the PMUs share, from which each PMU's own signals follow."""
+    """The grid holds the motions that the PMUs share, from which each PMU's own signals follow."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._times_s = np.arange(scenario.frames) / scenario.rate_hz
-        self._common_hz = self._slow_noise(scenario.wander_hz, "wander") + self._dips_hz()
+        self._common_hz = (
+            self._simulate_slow_noise(scenario.wander_hz, "wander") + self._simulate_dips_hz()
+        )
         self._swings: list[_Swing] = []
         for index, true in enumerate(true_modes(scenario)):
             mode = true.mode
             if isinstance(mode, AmbientMode):
-                motion, hz, mw = self._stirred(mode, index), mode.rms_hz, mode.rms_mw
+                motion, hz, mw = self._simulate_ambient(mode, index), mode.rms_hz, mode.rms_mw
             else:
-                motion, hz, mw = self._event(mode), mode.amplitude_hz, mode.amplitude_mw
+                motion, hz, mw = self._simulate_event(mode), mode.amplitude_hz, mode.amplitude_mw
             self._swings.append(_Swing(true.shape, motion, hz, mw * abs(mode.pole) / mode.pole))
 
     def deviation_hz(self, pmu: int) -> np.ndarray:
@@ -67,7 +69,7 @@ class SimulatedGrid:
         return sum(swings, self._common_hz)
 
     def deviation_mw(self, pmu: int) -> np.ndarray:
-        slow = self._slow_noise(self._scenario.drift_mw, f"drift {pmu}")
+        slow = self._simulate_slow_noise(self._scenario.drift_mw, f"drift {pmu}")
         for step in self._scenario.load_steps:
             share = np.exp(-abs(pmu - step.pmu) / _STEP_REACH_PMUS)
             slow[self._frame_at(step.time_s) :] += share * step.size_mw
@@ -76,8 +78,8 @@ class SimulatedGrid:
     def _frame_at(self, time_s: float) -> int:
         return int(np.searchsorted(self._times_s, time_s))
 
-    def _stirred(self, mode: AmbientMode, index: int) -> np.ndarray:
-        """The response to a white force, with unit rms, and to the load steps' kicks."""
+    def _simulate_ambient(self, mode: AmbientMode, index: int) -> np.ndarray:
+        """Return the response to a white force, with unit rms, and to the load steps' kicks."""
         from scipy.signal import lfilter
 
         rng = random_stream(self._scenario, f"ambient {index}")
@@ -96,7 +98,7 @@ class SimulatedGrid:
             before = z[part][-1]
         return z * mode.pole / (1j * abs(mode.pole))
 
-    def _event(self, event: Event) -> np.ndarray:
+    def _simulate_event(self, event: Event) -> np.ndarray:
         first = self._frame_at(event.start_s)
         t = self._times_s[first:] - event.start_s
         length_s = np.inf if event.end_s is None else event.end_s - event.start_s
@@ -112,17 +114,17 @@ class SimulatedGrid:
                 motion[first:] += share * largest * (fundamental / largest) ** order
         return motion
 
-    def _dips_hz(self) -> np.ndarray:
+    def _simulate_dips_hz(self) -> np.ndarray:
         dips = np.zeros_like(self._times_s)
         deepest_s = np.log(_DIP_RECOVERY_S / _DIP_FALL_S) / (1 / _DIP_FALL_S - 1 / _DIP_RECOVERY_S)
         for step in self._scenario.load_steps:
             end_s = step.time_s + 20 * _DIP_RECOVERY_S
             span = slice(self._frame_at(step.time_s), self._frame_at(end_s))
-            depth = _dip(self._times_s[span] - step.time_s) / _dip(deepest_s)
+            depth = _compute_dip(self._times_s[span] - step.time_s) / _compute_dip(deepest_s)
             dips[span] -= np.sign(step.size_mw) * step.dip_hz * depth
         return dips
 
-    def _slow_noise(self, rms: float, purpose: str) -> np.ndarray:
+    def _simulate_slow_noise(self, rms: float, purpose: str) -> np.ndarray:
         from scipy.signal import lfilter
 
         rate_hz = self._scenario.rate_hz
@@ -141,17 +143,17 @@ def _pole_at(mode: AmbientMode, time_s: float) -> complex:
     return pole_of(mode.frequency_hz, pct)
 
 
-def _dip(t: np.ndarray) -> np.ndarray:
+def _compute_dip(t: np.ndarray) -> np.ndarray:
     return np.exp(-t / _DIP_RECOVERY_S) - np.exp(-t / _DIP_FALL_S)
 
 
-def _kind(mode: AmbientMode | Event) -> Literal["ambient", "ringdown", "sustained"]:
+def _classify(mode: AmbientMode | Event) -> Literal["ambient", "ringdown", "sustained"]:
     if isinstance(mode, AmbientMode):
         return "ambient"
     return "ringdown" if mode.damping_ratio_pct > 0 else "sustained"
 
 
-def _shape(scenario: Scenario, mode: AmbientMode | Event) -> tuple[complex, ...]:
+def _make_shape(scenario: Scenario, mode: AmbientMode | Event) -> tuple[complex, ...]:
     if mode.shape is not None:
         shape = np.array(mode.shape, complex)
         return tuple((shape / abs(shape).max()).tolist())

@@ -1,4 +1,4 @@
-"""What PMUs report of the simulated grid: channels, noise, spikes and gaps."""
+"""Simulated PMUs report the grid's motion as channels with noise, spikes and gaps."""
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _PHASOR_NOISE_PER_HZ = 0.15
 
 
 def simulate(scenario: Scenario) -> tuple[Block, ...]:
-    """One block for each PMU, from time 0. The same scenario always gives the same values."""
+    """Return one block per PMU, from time 0. The same scenario always gives the same values."""
     grid = SimulatedGrid(scenario)
     channels = _CHANNELS[scenario.channels]
     blocks = []
@@ -73,7 +73,7 @@ def _measure(scenario: Scenario, grid: SimulatedGrid, pmu: int) -> np.ndarray:
 
 def _add_spikes(scenario: Scenario, pmu: int, values: np.ndarray) -> None:
     rng = random_stream(scenario, f"spikes {pmu}")
-    frames = _random_frames(scenario, rng, scenario.spikes_per_hour)
+    frames = _draw_frames(scenario, rng, scenario.spikes_per_hour)
     for row, channel in zip(values, _CHANNELS[scenario.channels], strict=True):
         sizes = rng.choice([-1, 1], len(frames)) * rng.uniform(0.2, 2, len(frames))
         row[frames] += _SPIKE[channel.unit] * sizes
@@ -82,7 +82,7 @@ def _add_spikes(scenario: Scenario, pmu: int, values: np.ndarray) -> None:
 def _add_gaps(scenario: Scenario, pmu: int, values: np.ndarray) -> None:
     rng = random_stream(scenario, f"gaps {pmu}")
     longest = max(1.0, scenario.longest_gap_s * scenario.rate_hz)
-    for frame in _random_frames(scenario, rng, scenario.gaps_per_hour):
+    for frame in _draw_frames(scenario, rng, scenario.gaps_per_hour):
         # Lengths are log-uniform: short gaps are the commonest.
         values[:, frame : frame + int(longest ** rng.uniform())] = np.nan
     for outage in scenario.outages:
@@ -91,5 +91,5 @@ def _add_gaps(scenario: Scenario, pmu: int, values: np.ndarray) -> None:
             values[:, (outage.start_s <= times_s) & (times_s < outage.end_s)] = np.nan
 
 
-def _random_frames(scenario: Scenario, rng: np.random.Generator, per_hour: float) -> np.ndarray:
+def _draw_frames(scenario: Scenario, rng: np.random.Generator, per_hour: float) -> np.ndarray:
     return rng.integers(scenario.frames, size=rng.poisson(per_hour * scenario.duration_s / 3600))

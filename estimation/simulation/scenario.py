@@ -1,4 +1,4 @@
-"""What to simulate. Times count from the start of the recording; PMUs count from 0."""
+"""A scenario says what to simulate. Times count from the recording's start, and PMUs from 0."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ MAX_PMUS = 10_000
 
 @dataclass(frozen=True)
 class Mode:
-    """`frequency_hz` is that of the damped swing.
+    """A mode has a frequency and a damping ratio. `frequency_hz` is that of the damped swing.
 
     `shape` has a complex factor for each PMU, and is scaled so that the largest has size 1.
     Without one, the mode is a standing wave along the fleet.
@@ -28,13 +28,13 @@ class Mode:
 
     @property
     def pole(self) -> complex:
-        """-σ + iω, in 1/s."""
+        """Return the pole -σ + iω, in 1/s."""
         return pole_of(self.frequency_hz, self.damping_ratio_pct)
 
 
 @dataclass(frozen=True)
 class Slide:
-    """A steady change of a mode's damping ratio, as when a corridor is loaded more and more."""
+    """A slide changes a mode's damping ratio steadily, as when a corridor's load keeps rising."""
 
     start_s: float
     end_s: float
@@ -43,7 +43,7 @@ class Slide:
 
 @dataclass(frozen=True)
 class AmbientMode(Mode):
-    """A second-order mode that random load keeps stirring. Sizes are at its strongest PMU.
+    """Random load keeps exciting this second-order mode. Sizes are at its strongest PMU.
 
     The load stays the same during `slides`, so a mode that loses damping grows.
     """
@@ -56,7 +56,10 @@ class AmbientMode(Mode):
 
 @dataclass(frozen=True)
 class Event(Mode):
-    """An oscillation that starts at once. Amplitudes are zero to peak at its strongest PMU."""
+    """An event is an oscillation that starts at once.
+
+    Amplitudes are zero to peak at its strongest PMU.
+    """
 
     start_s: float = 0.0
     end_s: float | None = None
@@ -70,7 +73,7 @@ class Event(Mode):
 
 @dataclass(frozen=True)
 class LoadStep:
-    """A lasting step in the flows near one PMU, a dip in frequency, and a ringdown."""
+    """This causes a lasting step in the flows near one PMU, a frequency dip and a ringdown."""
 
     time_s: float
     size_mw: float = 50.0  # negative sheds load, and frequency then rises
@@ -81,7 +84,7 @@ class LoadStep:
 
 @dataclass(frozen=True)
 class Outage:
-    """A span in which these PMUs, or all of them, report nothing."""
+    """During an outage these PMUs, or all of them, report nothing."""
 
     start_s: float
     end_s: float
@@ -97,7 +100,11 @@ TYPICAL_AMBIENT = (
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """`channels` is frequency alone, that and active power, or that and V and I phasors."""
+    """A scenario describes a fleet of PMUs and all that happens to it.
+
+    `channels` chooses frequency alone, frequency and active power, or frequency and V and I
+    phasors.
+    """
 
     pmus: int = 10
     rate_hz: float = 30.0

@@ -1,4 +1,4 @@
-"""Feed an agreed estimate back into a node's filters, as the paper's diffusion step does.
+"""An agreed estimate is fed back into a node's filters, as in the paper's diffusion step.
 
 θ moves to the agreed value, the amplitudes follow it, and the covariance is left alone. The bank
 remembers how much of θ it has borrowed, so that what it tells others is still its own evidence.
@@ -17,15 +17,15 @@ _FARTHEST = 0.03
 
 
 def feed_back(state: NodeState, poles: Sequence[complex]) -> NodeState:
-    """`poles` are -σ + iω."""
+    """Move the node's filters to the agreed `poles`, each -σ + iω, that are close to their own."""
     if not poles or not any(group.bank.filter for group in state.groups):
         return state
     return replace(
-        state, groups=tuple(replace(g, bank=_moved(g.bank, poles)) for g in state.groups)
+        state, groups=tuple(replace(g, bank=_move_poles(g.bank, poles)) for g in state.groups)
     )
 
 
-def _moved(bank: Bank, poles: Sequence[complex]) -> Bank:
+def _move_poles(bank: Bank, poles: Sequence[complex]) -> Bank:
     if not (state := bank.filter):
         return bank
     borrowed = np.zeros_like(state.theta) if bank.borrowed is None else bank.borrowed

@@ -1,6 +1,6 @@
-"""Make, check and pass on what sites have seen.
+"""Sites make, check and relay peer reports of what each has seen.
 
-A site's finding travels under its origin's name and is never mixed with others on the way. So it
+A site's estimate travels under its origin's name and is never mixed with others on the way. So it
 counts once however many paths it takes, and a loop cannot inflate confidence.
 """
 
@@ -17,7 +17,7 @@ from modewatch.schemas.settings import Settings
 LEAST_STD = 1e-4
 _MOST_MODES = 12
 _MOST_ORIGINS = 500
-_MOST_RELAYED = 100  # findings in one report
+_MOST_RELAYED = 100  # peer estimates in one report
 _LONGEST_NAME = 256
 
 
@@ -36,7 +36,10 @@ def summarise_mode(mode: NetworkMode) -> PeerEstimate:
 
 
 def make_peer_report(site: str, view: NetworkView, lost_sight: bool = False) -> PeerReport:
-    """With `lost_sight`, an alarm here has no data, and so must not clear elsewhere."""
+    """Report the site's strongest modes, and whether it is watching.
+
+    With `lost_sight`, an alarm here has no data, and so must not clear elsewhere.
+    """
     heard = [pmu for pmu in view.health if view.has_data(pmu)]
     watch: Watch = "settling" if any(pmu in view.unjudged for pmu in heard) else "watching"
     strongest = sorted(view.modes, key=lambda mode: -mode.estimate.strength)[:_MOST_MODES]
@@ -46,10 +49,10 @@ def make_peer_report(site: str, view: NetworkView, lost_sight: bool = False) -> 
 
 
 def find_fault(testimony: PeerReport) -> str | None:
-    """Why it cannot be true, if it cannot."""
+    """Return why the peer report cannot be true, or None if it can."""
     if testimony.age_s < 0 or len(testimony.modes) > _MOST_MODES:
         return "an impossible age or number of modes"
-    if any(len(name) > _LONGEST_NAME for name in _names(testimony)):
+    if any(len(name) > _LONGEST_NAME for name in _list_names(testimony)):
         return "an overlong name"
     for mode in testimony.modes:
         # Written so that NaN fails each test.
@@ -65,50 +68,55 @@ def find_fault(testimony: PeerReport) -> str | None:
     return None
 
 
-def _names(testimony: PeerReport) -> list[str]:
-    return [testimony.origin, *(name for m in testimony.modes for name in (m.pmu, m.unit))]
+def _list_names(report: PeerReport) -> list[str]:
+    return [report.origin, *(name for m in report.modes for name in (m.pmu, m.unit))]
 
 
 def collect_peer_reports(
     site: str, reports: Iterable[SiteReport], window: int, stale_s: int
 ) -> tuple[list[PeerReport], dict[str, str]]:
-    """The newest sound testimony of each other site, and why any neighbour's was refused."""
+    """Return each other site's newest sound peer report, and why any neighbour's was refused."""
     newest: dict[str, PeerReport] = {}
     refusals = {}
     for report in sorted(reports, key=lambda report: report.site):
-        findings = sum(len(told.modes) for told in report.testimonies)
-        if findings > _MOST_MODES + _MOST_RELAYED:
-            refusals[report.site] = f"{findings} findings in one report"
+        estimate_count = sum(len(peer.modes) for peer in report.testimonies)
+        if estimate_count > _MOST_MODES + _MOST_RELAYED:
+            refusals[report.site] = f"{estimate_count} findings in one report"
             continue
-        for told in report.testimonies[:_MOST_ORIGINS]:
-            # Only the origin itself can have the present word; hearsay is at least a window old.
-            relayed_s = max(told.age_s, int(told.origin != report.site))
-            aged = replace(told, age_s=relayed_s + window + 1 - round(report.time))
-            if fault := find_fault(told):
+        for peer in report.testimonies[:_MOST_ORIGINS]:
+            # Only the origin can report the present: a relayed report is at least a window old.
+            relayed_s = max(peer.age_s, int(peer.origin != report.site))
+            aged = replace(peer, age_s=relayed_s + window + 1 - round(report.time))
+            if fault := find_fault(peer):
                 refusals[report.site] = fault
-            elif told.origin != site and aged.age_s <= stale_s:
-                known = newest.get(told.origin)
-                if not known or _staleness(aged) < _staleness(known):
-                    newest[told.origin] = aged
-    return sorted(newest.values(), key=lambda testimony: testimony.origin), refusals
+            elif peer.origin != site and aged.age_s <= stale_s:
+                known = newest.get(peer.origin)
+                if not known or _rank_staleness(aged) < _rank_staleness(known):
+                    newest[peer.origin] = aged
+    return sorted(newest.values(), key=lambda peer: peer.origin), refusals
 
 
-def _staleness(testimony: PeerReport) -> tuple[int, int]:
-    """A relay may have left modes out, so of two copies the fuller is better."""
-    return testimony.age_s, -len(testimony.modes)
+def _rank_staleness(report: PeerReport) -> tuple[int, int]:
+    """Rank a peer report by age. A relay may have left modes out, so the fuller copy wins a tie."""
+    return report.age_s, -len(report.modes)
 
 
 def relay(heard: list[PeerReport], settings: Settings) -> tuple[PeerReport, ...]:
-    """Last window's testimonies, to be passed on: of each mode, only the best-informed few."""
+    """Return last window's peer reports, to be passed on.
+
+    Of each mode they keep only the few best-informed estimates.
+    """
     kept: list[tuple[str, PeerEstimate]] = []
-    findings = [(told.origin, mode) for told in heard for mode in told.modes]
+    estimates = [(report.origin, mode) for report in heard for mode in report.modes]
     near_hz = settings.tracking.same_mode_hz
-    for origin, mode in sorted(findings, key=lambda finding: finding[1].std_per_s):
+    for origin, mode in sorted(estimates, key=lambda estimate: estimate[1].std_per_s):
         # By origin, or one site could crowd the others out.
         rivals = {o for o, m in kept if abs(m.frequency_hz - mode.frequency_hz) <= near_hz}
         if len(rivals) < settings.exchange.relayed and len(kept) < _MOST_RELAYED:
             kept.append((origin, mode))
     return tuple(
-        replace(told, age_s=told.age_s + 1, modes=tuple(m for o, m in kept if o == told.origin))
-        for told in heard
+        replace(
+            report, age_s=report.age_s + 1, modes=tuple(m for o, m in kept if o == report.origin)
+        )
+        for report in heard
     )

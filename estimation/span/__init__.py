@@ -1,4 +1,4 @@
-"""The best estimate of the modes in one span of samples, by any of five methods."""
+"""This package makes the best estimate of the modes in one span, by any of five methods."""
 
 from modewatch.estimation.span.analysis import SpanEstimate, estimate_span
 from modewatch.estimation.span.filters import FilterRun, cekf, dekf, dekf_r

@@ -1,4 +1,4 @@
-"""Prony analysis by consensus ADMM (Nabavi, Zhang and Chakrabortty, 2015).
+"""This module does Prony analysis by consensus ADMM (Nabavi, Zhang and Chakrabortty, 2015).
 
 Each channel keeps its samples and solves its own prediction problem, with a penalty ρ on the
 distance to the consensus z. A coordinator averages the answers and sends z back:
@@ -32,7 +32,9 @@ def admm_prony(
     memory_s: float = MEMORY_S,
     most_iterations: int = 2000,
 ) -> Consensus:
-    """It stops when every channel's predictor is within `tolerance` of the consensus and that has
+    """Find the poles of the strongest modes in y, by rounds of consensus between its channels.
+
+    It stops when every channel's predictor is within `tolerance` of the consensus and that has
     stopped moving, both relative to its length. `most_iterations` rounds mean that it did not.
     """
     if not (0 < rho < math.inf and tolerance > 0 and most_iterations >= 1):

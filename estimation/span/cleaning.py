@@ -1,4 +1,4 @@
-"""Make a span fit to model: no spikes, no jumps in level, and no trace of a channel's unit.
+"""Cleaning rids a span of spikes, of jumps in level, and of any trace of a channel's unit.
 
 Nothing is filtered, since a filter's transient would fall on the start of a ringdown.
 """
@@ -35,7 +35,7 @@ def clean(y: np.ndarray, rate_hz: float, spike_steps: float) -> Cleaned:
     y[spikes] = np.nan
     used &= _varies(y, y)
 
-    level = _jumps(y[used], spike_steps)
+    level = _find_jumps(y[used], spike_steps)
     level += np.nanmean(y[used] - level, axis=1, keepdims=True)
     swing = y[used] - level
     moving = _varies(swing, y[used])
@@ -45,14 +45,14 @@ def clean(y: np.ndarray, rate_hz: float, spike_steps: float) -> Cleaned:
 
 
 def apply_high_pass(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.ndarray:
-    """As the monitor would see y, but without its delay. Spikes are NaN."""
+    """Return y high-passed as the monitor would see it, but without its delay. Spikes are NaN."""
     M = len(y)
     # The unit is a typical step, known from the first sample on even in a coarsely rounded signal.
     steps = np.abs(np.diff(y, axis=1))
     count = np.isfinite(steps).sum(axis=1)
-    usual = np.sort(steps, axis=1)[np.arange(M), (0.9 * np.maximum(count - 1, 0)).astype(int)]
+    typical = np.sort(steps, axis=1)[np.arange(M), (0.9 * np.maximum(count - 1, 0)).astype(int)]
     least = np.fmin.reduce(np.where(steps > 0, steps, np.nan), axis=1)
-    unit = np.nan_to_num(np.where(usual > 0, usual / 2, least), nan=1.0)[:, None]
+    unit = np.nan_to_num(np.where(typical > 0, typical / 2, least), nan=1.0)[:, None]
     x = np.c_[y / unit, np.full((M, DELAY_FRAMES), np.nan)]
     x -= np.nan_to_num(x[np.arange(M), np.isfinite(x).argmax(axis=1)])[:, None]
     cutoff = high_pass(min(0.1, rate_hz / 20), rate_hz)
@@ -63,13 +63,13 @@ def apply_high_pass(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.nda
 
 
 def _varies(swing: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """By more than the rounding of y."""
+    """Return whether each row of `swing` varies by more than the rounding of y."""
     reach = np.fmax.reduce(swing, axis=1) - np.fmin.reduce(swing, axis=1)
     return reach > 1e-14 * np.fmax.reduce(np.abs(y), axis=1)
 
 
-def _jumps(y: np.ndarray, spike_steps: float) -> np.ndarray:
-    """The staircase of abrupt, lasting changes, as when a line is switched."""
+def _find_jumps(y: np.ndarray, spike_steps: float) -> np.ndarray:
+    """Return the staircase of abrupt, lasting changes, as when a line is switched."""
     steps = np.nan_to_num(np.diff(y, axis=1, prepend=np.nan))
     padded = np.pad(steps, ((0, 0), (1, 1)), mode="reflect")
     before, after = padded[:, :-2], padded[:, 2:]

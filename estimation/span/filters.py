@@ -1,4 +1,4 @@
-"""The paper's three filters, on samples y [M, N] that swing about zero. NaN is a missing sample.
+"""The paper's three filters run on samples y [M, N] that swing about zero. NaN is missing.
 
 They differ only in what each node holds and hears. CEKF is one node that hears everything. In DEKF
 every node holds every channel's amplitudes, and in DEKF-R only those of the channels it hears.
@@ -33,7 +33,7 @@ class FilterRun(NamedTuple):
 def cekf(
     y: np.ndarray, dt: float, start: Start, R: Variance, Q: tuple[float, Variance] = (0.0, 0.0)
 ) -> FilterRun:
-    """One filter over all channels. Its traffic is that of nodes with one channel each."""
+    """Run one filter over all channels. Its traffic is that of nodes with one channel each."""
     centre = connect([0] * len(y))
     return _run(y, dt, start, R, Q, centre, "uniform", centre.heard)._replace(numbers_sent=1.0)
 
@@ -47,7 +47,7 @@ def dekf(
     network: Network | None = None,
     weights: Weights = "information",
 ) -> FilterRun:
-    """The diffusion EKF. With no `network`, each channel is a node of a ring."""
+    """Run the diffusion EKF. With no `network`, each channel is a node of a ring."""
     network = network or connect(range(len(y)))
     return _run(y, dt, start, R, Q, network, weights, np.ones_like(network.heard))
 
@@ -61,7 +61,7 @@ def dekf_r(
     network: Network | None = None,
     weights: Weights = "information",
 ) -> FilterRun:
-    """The diffusion EKF with reduced states. It takes the same arguments as `dekf`."""
+    """Run the diffusion EKF with reduced states. It takes the same arguments as `dekf`."""
     network = network or connect(range(len(y)))
     return _run(y, dt, start, R, Q, network, weights, network.heard)
 
@@ -86,7 +86,7 @@ def _run(
     _refuse_excess(network, held, n, N, dense)
 
     information = np.abs(start.phasors) ** 2 * np.isfinite(samples).mean(axis=0) / R
-    links = _links(network, held, combination_weights(network, rule, information))
+    links = _link_blocks(network, held, combination_weights(network, rule, information))
     channels = [np.flatnonzero(row) for row in held]
     slots = np.r_[0, np.cumsum(held.sum(axis=1))]
     source = np.where(heard, np.arange(M), -1)[held]
@@ -113,26 +113,28 @@ def _run(
         J = np.tile(np.diag(1 / T.ravel()), (nodes, 1, 1))
         run_two_stage(x, J, np.concatenate(blocks), *shared)
 
-    first, step = _places(held, n)
+    first, step = _locate_blocks(held, n)
     rows = first[network.node_of, 1 + np.arange(M)], step[network.node_of, 1 + np.arange(M)]
     a = x[rows[0] + np.arange(n)[:, None] * rows[1]]
     poles = 1j * history[..., 0::2] - history[..., 1::2]
     votes = heard @ information.T + 1e-200
     mean = np.sum(votes * poles[-1], axis=0) / votes.sum(axis=0)
-    return FilterRun(mean, a[0::2] + 1j * a[1::2], poles, _traffic(network, held, n))
+    return FilterRun(mean, a[0::2] + 1j * a[1::2], poles, _count_traffic(network, held, n))
 
 
-def _places(held: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each node's blocks (θ, then each channel) begin in x, and their strides."""
+def _locate_blocks(held: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each node's blocks (θ, then each channel) begin in x, and their strides."""
     sizes = held.sum(axis=1)
     corners = n * (np.cumsum(sizes + 1) - sizes - 1)
     first = corners[:, None] + np.c_[np.zeros_like(sizes), n + np.cumsum(held, axis=1) - 1]
     return first, np.c_[np.ones_like(sizes), held * sizes[:, None]]
 
 
-def _links(network: Network, held: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each block that two neighbours both hold: its places in x, and the weights c or d."""
-    first, step = _places(held, 2 * len(c))
+def _link_blocks(
+    network: Network, held: np.ndarray, c: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places in x and the weights, c or d, of each block that two neighbours hold."""
+    first, step = _locate_blocks(held, 2 * len(c))
     holds = np.c_[np.ones(len(held), bool), held]
     m, j = network.linked.nonzero()
     pair, block = (holds[m] & holds[j]).nonzero()
@@ -142,8 +144,11 @@ def _links(network: Network, held: np.ndarray, c: np.ndarray) -> tuple[np.ndarra
     return np.ascontiguousarray(ends), np.ascontiguousarray(weights)
 
 
-def _traffic(network: Network, held: np.ndarray, n: int) -> float:
-    """Each neighbour gets a node's measurements, its θ, and the amplitudes that both hold."""
+def _count_traffic(network: Network, held: np.ndarray, n: int) -> float:
+    """Return how many numbers a node sends for each sample, on average.
+
+    Each neighbour gets the node's measurements, its θ, and the amplitudes that both hold.
+    """
     m, j = (network.linked & ~np.eye(len(held), dtype=bool)).nonzero()
     measured = np.bincount(network.node_of, minlength=len(held))
     return float(np.sum(measured[m] + n * (1 + (held[m] & held[j]).sum(axis=1))) / len(held))

@@ -1,8 +1,9 @@
-"""The compiled loops: at each sample every node predicts and updates, and then all diffuse.
+"""In these compiled loops, every node predicts and updates at each sample, and then all diffuse.
 
 All nodes' states lie end to end in one vector x. That of a node with H channels is θ [n] and then
-its amplitudes [n, H], as in estimation/ekf.py. `slots` [node + 1] bounds each node's channels in
-`source`, which gives the column of y to read, or -1 for a channel that it holds but does not hear.
+its amplitudes [n, H], as in estimation/numerics/ekf.py. `slots` [node + 1] bounds each node's
+channels in `source`, which gives the column of y to read, or -1 for a channel that it holds but
+does not hear.
 """
 
 import math
@@ -15,7 +16,7 @@ from modewatch.estimation.numerics.ekf import two_stage_steps
 
 @njit(cache=True, error_model="numpy", inline="always")
 def _diffuse(x: np.ndarray, n: int, slots: np.ndarray, links: tuple, history: np.ndarray) -> None:
-    """Each block of a state (θ, or a channel's amplitudes) becomes a mean of its holders' blocks.
+    """Replace each block of a state (θ, or a channel's amplitudes) with a mean over its holders.
 
     A link adds to a block of one node the block of another, with a weight for each mode.
     """
@@ -45,7 +46,10 @@ def run_two_stage(
     links: tuple,
     history: np.ndarray,
 ) -> None:
-    """For Q = 0. Diffusion leaves the covariance alone, so its two-stage form stays exact."""
+    """Run the filters with Q = 0.
+
+    Diffusion leaves the covariance alone, so its two-stage form stays exact.
+    """
     n = J.shape[1]
     V, sample = np.zeros(len(B)), np.empty(len(source))
     for k in range(len(y)):
@@ -82,7 +86,7 @@ def run_dense(
     links: tuple,
     history: np.ndarray,
 ) -> None:
-    """For any diagonal Q, which is laid out like x. P holds each node's full matrix in turn."""
+    """Run the filters with any diagonal Q, laid out like x. P holds each node's matrix in turn."""
     n = history.shape[2]
     for k in range(len(y)):
         corner = 0
@@ -101,7 +105,10 @@ def run_dense(
 
 @njit(cache=True, error_model="numpy")
 def _predict(x: np.ndarray, P: np.ndarray, Q: np.ndarray, n: int, dt: float) -> None:
-    """P ← F P Fᵀ + Q, as F (F P)ᵀ. F has four entries in each amplitude's row."""
+    """Advance x, and set P to F P Fᵀ + Q as F (F P)ᵀ.
+
+    F has four entries in each amplitude's row.
+    """
     size, H = len(x), len(x) // n - 1
     for side in range(2):
         for p in range(0, n, 2):

@@ -1,7 +1,8 @@
-"""The least-squares fit of damped sinusoids on top of a drifting level.
+"""A span is fitted by least squares with damped sinusoids on top of a drifting level.
 
-The monitor's fit (estimation/fit.py) is for high-passed signals. Here each channel also has a
-polynomial trend, which is fitted along with its amplitudes and so takes nothing from the modes.
+The monitor's fit (estimation/numerics/fit.py) is for high-passed signals. Here each channel also
+has a polynomial trend, which is fitted along with its amplitudes and so takes nothing from the
+modes.
 """
 
 import math
@@ -28,12 +29,12 @@ class SpanFit(NamedTuple):
     cost: float  # -2 log likelihood, up to a constant
 
     def swing(self, modes: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The sum of those modes, [M, N]."""
+        """Return the sum of those modes, [M, N]."""
         return (self.z[modes].T @ self.waves[modes]).real
 
 
 class Span:
-    """Samples y [M, N] in which NaN is missing, and what every fit to them shares."""
+    """A span holds samples y [M, N], in which NaN is missing, and what every fit to them shares."""
 
     def __init__(self, y: np.ndarray, dt: float, drift_hz: float) -> None:
         self.present = np.isfinite(y)
@@ -53,7 +54,7 @@ class Span:
         self.level = self.solve(np.empty(0, complex))  # the trend alone
 
     def solve(self, poles: np.ndarray) -> SpanFit:
-        """The best amplitudes and trend for these poles."""
+        """Return the fit with the best amplitudes and trend for these poles."""
         L, d = len(poles), len(self.drift)
         peak = np.maximum(poles.real, 0) * self.t[-1]
         waves = np.exp(np.outer(poles, self.t) - peak[:, None])
@@ -85,7 +86,7 @@ class Span:
         )
 
     def fit(self, poles: np.ndarray, tolerance: float = 1e-3) -> SpanFit:
-        """The best fit that is downhill from these poles, to within `tolerance` in cost."""
+        """Return the best fit that is downhill from these poles, to within `tolerance` in cost."""
         best, reach = self.solve(self.bounded(poles)), 1.0
         for _ in range(_MOST_STEPS if len(poles) else 0):
             # The cost has a valley this wide around each mode; a longer step would leave it.
@@ -99,27 +100,27 @@ class Span:
         return best
 
     def moments(self, fit: SpanFit) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and the rms width of each wave's power, in s."""
+        """Return the centre and the rms width of each wave's power, in s."""
         weights = np.abs(fit.waves) ** 2
         weights /= weights.sum(axis=1, keepdims=True)
         centres = weights @ self.t
         return centres, np.sqrt(np.sum(weights * (self.t - centres[:, None]) ** 2, axis=1))
 
     def bounded(self, poles: np.ndarray) -> np.ndarray:
-        """Within the range where the model can be computed."""
+        """Clip the poles to the range where the model can be computed."""
         most = min(_LARGEST_EXPONENT / self.length_s, 0.5 / self.dt)
         omega = np.clip(poles.imag, 1 / self.length_s, 0.99 * math.pi / self.dt)
         return np.clip(poles.real, -most, most) + 1j * omega
 
 
 def coherence(waves: np.ndarray) -> np.ndarray:
-    """How alike each pair of waves is, from 0 to 1. The diagonal is 0."""
+    """Return how alike each pair of waves is, from 0 to 1. The diagonal is 0."""
     units = waves / np.linalg.norm(waves, axis=1, keepdims=True)
     return np.abs(units @ units.conj().T - np.eye(len(waves)))
 
 
 def principal_components(y: np.ndarray, count: int) -> np.ndarray:
-    """Weights [count or fewer, M] of the principal components of y [M, N], the largest first."""
+    """Return weights [count or fewer, M] of the principal components of y [M, N], largest first."""
     if len(y) <= y.shape[1]:
         return np.linalg.eigh(y @ y.T)[1].T[::-1][:count]
     weights = (y @ np.linalg.eigh(y.T @ y)[1][:, ::-1][:, :count]).T

@@ -1,4 +1,4 @@
-"""Multi-signal Prony analysis (Trudnowski, Johnson and Hauer, 1999).
+"""This module does multi-signal Prony analysis (Trudnowski, Johnson and Hauer, 1999).
 
 One linear predictor y[k] = Σ_j a_j y[k - j] is fitted to all channels, and the modes are among the
 roots of its polynomial. A predictor of order 2L is hopelessly biased by noise, so the order is far
@@ -27,7 +27,7 @@ _MOST_DAMPING_RATIO = 0.5
 
 
 class Prediction(NamedTuple):
-    """Each channel's least-squares problem, as normal equations G_m a = b_m."""
+    """This holds each channel's least-squares problem, as normal equations G_m a = b_m."""
 
     G: np.ndarray  # [M, order, order]
     b: np.ndarray  # [M, order]
@@ -36,7 +36,7 @@ class Prediction(NamedTuple):
 
 
 def prony(y: np.ndarray, dt: float, modes: int, memory_s: float = MEMORY_S) -> np.ndarray:
-    """The poles -σ + iω of the strongest modes in y [M, N] (NaN is missing), by frequency.
+    """Return the poles -σ + iω of the strongest modes in y [M, N] (NaN is missing), by frequency.
 
     The predictor looks back `memory_s`, or a third of the span if that is less. Fewer than `modes`
     poles come back only if it has no more roots that oscillate.
@@ -49,15 +49,15 @@ def prony(y: np.ndarray, dt: float, modes: int, memory_s: float = MEMORY_S) -> n
 def prediction_problem(
     y: np.ndarray, dt: float, modes: int, memory_s: float = MEMORY_S
 ) -> Prediction:
-    """Each channel's equations come from its own samples alone."""
+    """Set up each channel's linear prediction equations, from its own samples alone."""
     if modes < 1:
         raise InputError(f"Prony analysis needs at least 1 mode, not {modes}")
     y = np.atleast_2d(np.asarray(y, dtype=np.float64))
     least_order = 2 * modes + 2  # a pair of roots for each mode, and one for the trend
     stride = max(1, min(int(1 / (dt * _WORKING_RATE_HZ) + 1e-6), y.shape[1] // (6 * least_order)))
-    rows = [_conditioned(row, stride) for row in y if _varies(row, 2 * least_order)]
+    rows = [_condition(row, stride) for row in y if _varies(row, 2 * least_order)]
     usable = [row for row in rows if row is not None]
-    longest = max((_longest_run(row) for row in usable), default=0)
+    longest = max((_measure_longest_run(row) for row in usable), default=0)
     if longest < 2 * least_order:
         raise InputError(
             f"Prony analysis of {modes} mode(s) needs a channel that varies, "
@@ -103,9 +103,12 @@ def _varies(row: np.ndarray, least_samples: int) -> bool:
     return len(values) >= least_samples and values.min() < values.max()
 
 
-def _conditioned(row: np.ndarray, stride: int) -> np.ndarray | None:
-    """Bridged, averaged, detrended and divided by its noise. None if only a trend was there."""
-    row = _bridged(row)
+def _condition(row: np.ndarray, stride: int) -> np.ndarray | None:
+    """Bridge the row's short gaps, average it down, detrend it and divide it by its noise.
+
+    Return None if only a trend was there.
+    """
+    row = _bridge_gaps(row)
     row = row[: len(row) // stride * stride].reshape(-1, stride).mean(axis=1)
     k = np.flatnonzero(np.isfinite(row))
     if len(k) < 3:
@@ -124,7 +127,7 @@ def _conditioned(row: np.ndarray, stride: int) -> np.ndarray | None:
     return row / math.sqrt(max(noise, _LEAST_NOISE))
 
 
-def _bridged(row: np.ndarray) -> np.ndarray:
+def _bridge_gaps(row: np.ndarray) -> np.ndarray:
     present = np.isfinite(row)
     if present.all():
         return row
@@ -138,5 +141,5 @@ def _bridged(row: np.ndarray) -> np.ndarray:
     return row
 
 
-def _longest_run(row: np.ndarray) -> int:
+def _measure_longest_run(row: np.ndarray) -> int:
     return int(np.diff(np.r_[-1, np.flatnonzero(np.isnan(row)), len(row)]).max()) - 1

@@ -1,4 +1,4 @@
-"""Find the swings in a span: one peak of the FFT at a time, as many as the SVD allows.
+"""The search finds a span's swings one peak of the FFT at a time, as many as the SVD allows.
 
 Each new peak is sought in what the fit so far leaves unexplained, so a small mode is seen beside a
 large one. The search is generous. Which of its swings are modes is judged in noise.py.
@@ -29,7 +29,7 @@ def find_swings(span: Span, most: int) -> SpanFit:
     # One is spare, since a brief swing in a long span hardly shows in the singular values.
     most = min(most, count_by_svd(span) + 1, int(span.counts.min()) // 12)
     while len(fit.poles) < most and len(refused) < _MOST_FAILURES:
-        pole = _strongest_peak(span, fit, refused)
+        pole = _find_strongest_peak(span, fit, refused)
         if pole is None:
             break
         trial = span.fit(np.append(fit.poles, pole), tolerance=1e-4 * span.counts.sum())
@@ -38,13 +38,13 @@ def find_swings(span: Span, most: int) -> SpanFit:
         else:
             refused.append(pole)
     fit = span.fit(fit.poles)
-    while (l := _sideband(span, fit)) is not None:
+    while (l := _find_sideband(span, fit)) is not None:
         fit = span.fit(np.delete(fit.poles, l))
     return fit
 
 
-def _sideband(span: Span, fit: SpanFit) -> int | None:
-    """The weaker of two swings that hardly beat within the span, if they leave a misfit there.
+def _find_sideband(span: Span, fit: SpanFit) -> int | None:
+    """Return the weaker of two swings that hardly beat within the span, if they leave a misfit.
 
     One mode whose size or frequency wanders looks like that. Two true ones leave only noise.
     """
@@ -65,7 +65,7 @@ def _sideband(span: Span, fit: SpanFit) -> int | None:
 
 
 def count_by_svd(span: Span) -> int:
-    """Half the singular values of the Hankel matrix that stand above those of noise."""
+    """Count the swings, as half of the Hankel matrix's singular values that stand above noise."""
     y = span.level.residual / np.sqrt(span.level.R)[:, None]
     y = principal_components(y, 2 * _COMPONENTS) @ y
     # Any rows and columns will do for the rank. Evenly spaced ones would alias.
@@ -79,15 +79,15 @@ def count_by_svd(span: Span) -> int:
     return math.ceil(np.sum(squares > noise) / 2)
 
 
-def _strongest_peak(span: Span, fit: SpanFit, refused: list[complex]) -> complex | None:
-    """The pole whose wave explains most of the residual, of those that stand out from it."""
+def _find_strongest_peak(span: Span, fit: SpanFit, refused: list[complex]) -> complex | None:
+    """Return the pole whose wave explains most of the residual, of those that stand out from it."""
     e = fit.residual / np.sqrt(fit.R)[:, None]
     M, N = e.shape
     if M > 1:  # a mode that is faint in every channel shows in their components
         e = np.vstack([e, principal_components(e, _COMPONENTS) @ e])
     size = 2 ** math.ceil(math.log2(3 * N))
     omega = math.tau * np.fft.rfftfreq(size, span.dt)
-    level = 1.4 * math.log(20 * N * len(e)) * _background(e, omega * span.dt)
+    level = 1.4 * math.log(20 * N * len(e)) * _estimate_background(e, omega * span.dt)
     bin_width = math.tau / span.length_s
     allowed = (omega > bin_width / 2) & (omega < 0.98 * math.pi / span.dt)
     for pole in refused:
@@ -107,8 +107,8 @@ def _strongest_peak(span: Span, fit: SpanFit, refused: list[complex]) -> complex
     return found
 
 
-def _background(e: np.ndarray, turns: np.ndarray) -> np.ndarray:
-    """Each row's noise, as a variance, at those radians per sample."""
+def _estimate_background(e: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Return each row's noise, as a variance, at those radians per sample."""
     N = e.shape[1]
     power = np.abs(np.fft.rfft(e)[:, 1:]) ** 2 / N
     width = min(_BACKGROUND_BINS, power.shape[1])

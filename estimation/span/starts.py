@@ -1,4 +1,4 @@
-"""Where a filter begins, and how sure it is of that."""
+"""A start says where a filter begins, and how sure it is of that."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ class Modes(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Modes, and the diagonal of P0."""
+    """A start holds the modes, and the diagonal of P0."""
 
     poles: np.ndarray
     phasors: np.ndarray
@@ -22,7 +22,7 @@ class Start(NamedTuple):
 
 
 def rough_start(modes: Modes, spread: float = 0.3) -> Start:
-    """A start at `modes`, whose states may be off by up to `spread` times their size."""
+    """Return a start at `modes`, whose states may be off by up to `spread` times their size."""
     poles, phasors = np.asarray(modes.poles, complex), np.asarray(modes.phasors, complex)
     # A start with no damping has no size to take a share of. Modes have damping ratios near 5%.
     sigma = np.where(poles.real == 0, 0.05 * poles.imag / spread, poles.real)
@@ -32,13 +32,13 @@ def rough_start(modes: Modes, spread: float = 0.3) -> Start:
 
 
 def random_start(truth: Modes, spread: float = 0.3, seed: int = 0) -> Start:
-    """The paper's: each of ω, σ, xc and xs is uniformly within `spread` of its true value."""
+    """Draw the paper's start: each of ω, σ, xc and xs is uniformly within `spread` of the truth."""
     rng = np.random.default_rng(seed)
 
-    def shaken(x: np.ndarray) -> np.ndarray:
+    def perturb(x: np.ndarray) -> np.ndarray:
         real, imaginary = rng.uniform(1 - spread, 1 + spread, (2, *x.shape))
         return real * x.real + 1j * imaginary * x.imag
 
     # The paper observes xc + xs, which is the real part of (xc + i xs)(1 - i).
     pairs = np.asarray(truth.phasors) / (1 - 1j)
-    return rough_start(Modes(shaken(np.asarray(truth.poles)), shaken(pairs) * (1 - 1j)), spread)
+    return rough_start(Modes(perturb(np.asarray(truth.poles)), perturb(pairs) * (1 - 1j)), spread)

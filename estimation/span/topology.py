@@ -1,4 +1,4 @@
-"""Who measures what, who talks to whom, and how much each neighbour's estimate counts."""
+"""A topology says who measures what, who talks to whom, and how much each neighbour counts."""
 
 from collections.abc import Iterable, Sequence
 from itertools import combinations
@@ -16,7 +16,7 @@ class Network(NamedTuple):
 
     @property
     def heard(self) -> np.ndarray:
-        """bool [node, channel]: the measurements that each node applies."""
+        """Return which measurements each node applies, as bool [node, channel]."""
         return self.linked[:, self.node_of]
 
 
@@ -25,7 +25,9 @@ def connect(
     graph: Topology | Iterable[tuple[int, int]] = "ring",
     count: int = 0,
 ) -> Network:
-    """Nodes count from 0, and a star's hub is node 0. `graph` is a shape, or pairs of nodes.
+    """Link the nodes by `graph`, which is a shape or pairs of nodes.
+
+    Nodes count from 0, and a star's hub is node 0.
 
     `count` is needed only if the last nodes have no channels.
     """
@@ -34,7 +36,7 @@ def connect(
         raise InputError("every channel needs a node, counted from 0")
     count = max(count, int(nodes.max()) + 1)
     linked = np.eye(count, dtype=bool)
-    for a, b in _edges(graph, count) if isinstance(graph, str) else graph:
+    for a, b in _list_edges(graph, count) if isinstance(graph, str) else graph:
         if not (0 <= a < count and 0 <= b < count):
             raise InputError(f"the edge ({a}, {b}) is not between nodes 0 to {count - 1}")
         linked[a, b] = linked[b, a] = True
@@ -47,7 +49,7 @@ def connect(
     return Network(nodes, linked)
 
 
-def _edges(shape: str, count: int) -> Iterable[tuple[int, int]]:
+def _list_edges(shape: str, count: int) -> Iterable[tuple[int, int]]:
     match shape:
         case "ring":
             return ((m, (m + 1) % count) for m in range(count))
@@ -61,7 +63,7 @@ def _edges(shape: str, count: int) -> Iterable[tuple[int, int]]:
 
 
 def combination_weights(network: Network, rule: Weights, information: np.ndarray) -> np.ndarray:
-    """The paper's c_mj for each mode, [mode, m, j]. Each row sums to 1.
+    """Return the paper's c_mj for each mode, [mode, m, j]. Each row sums to 1.
 
     `information` [mode, channel] is what each channel tells of each mode, in any unit. The paper's
     d_mji are these over the neighbours i that hold node j's amplitudes, scaled to sum to 1.

@@ -1,4 +1,4 @@
-"""Records in Avro's single-object encoding: a marker, the schema's fingerprint, then the body.
+"""Records use Avro's single-object encoding: a marker, the schema's fingerprint, then the body.
 
 A record type has a line in `RECORD_TYPES` and its schema in `schemas/NAME.avsc`, where other
 programs read it. Before changing a schema that has been released, keep a copy as `NAME.v1.avsc`
@@ -42,7 +42,7 @@ _HEADER_BYTES = len(_MARKER) + 8
 
 
 class Format(NamedTuple):
-    """One version of one record type."""
+    """A format is one version of one record type."""
 
     record_type: type[msgspec.Struct]
     text: str  # the schema as it was written
@@ -52,22 +52,22 @@ class Format(NamedTuple):
 
 
 def encode(record: msgspec.Struct) -> bytes:
-    """Times are rounded to the microsecond."""
+    """Encode a record as a message. Times are rounded to the microsecond."""
     return catalogue().encode(record)
 
 
 def decode(message: bytes) -> msgspec.Struct:
-    """The record, of whichever type and version. Anything else raises `InputError`."""
+    """Return the message's record, of any type and version. Anything else raises `InputError`."""
     return catalogue().decode(message)
 
 
 def unframe(message: bytes) -> tuple[Format, int]:
-    """A message's format, and where its body starts."""
+    """Return a message's format, and where its body starts."""
     return catalogue().unframe(message)
 
 
 class Catalogue:
-    """Encodes and decodes the given record types, by the schema files in `folder`."""
+    """A catalogue encodes and decodes the given record types, by the schema files in `folder`."""
 
     def __init__(self, record_types: Mapping[str, type[msgspec.Struct]], folder: Path) -> None:
         self._by_type: dict[type, Format] = {}
@@ -81,7 +81,7 @@ class Catalogue:
         return self._by_type[record_type]
 
     def adopt(self, text: str) -> Format:
-        """The format of a schema from elsewhere, which must bear the name of a record type."""
+        """Return the format of a schema from elsewhere, which must bear a record type's name."""
         types = {record_type.__name__: record_type for record_type in self._by_type}
         try:
             written = _parse(text, types[json.loads(text)["name"].rpartition(".")[2]])
@@ -111,7 +111,7 @@ class Catalogue:
         )
 
     def write(self, record: msgspec.Struct) -> bytes:
-        """The body alone."""
+        """Encode the record's body alone."""
         present = self._by_type[type(record)]
         fields = msgspec.to_builtins(
             record, builtin_types=(bytes,), enc_hook=lambda numpy_scalar: numpy_scalar.item()
@@ -123,7 +123,7 @@ class Catalogue:
         return body.getvalue()
 
     def read(self, written: Format, data: bytes) -> msgspec.Struct:
-        """A body, as the present version of its type."""
+        """Decode a body, as the present version of its type."""
         present, body = self._by_type[written.record_type], io.BytesIO(data)
         name = present.record_type.__name__
         try:

@@ -1,4 +1,6 @@
-"""Sample records to and from `Frames`, fast enough for a record for each frame of a large fleet.
+"""This codec turns sample records into `Frames` and back.
+
+It is fast enough for a record for each frame of a large fleet.
 
 A record is a prefix that seldom changes (header, PMU, rate, channels), a stamp (time, flags, number
 of values) that the whole fleet shares, and the doubles. fastavro handles a PMU's first record and
@@ -47,7 +49,7 @@ class _Known(Struct, gc=False):
 
 
 class SampleDecoder:
-    """`unframe` tells a message's format and where its body starts."""
+    """This decodes sample records. `unframe` tells a message's format and where its body starts."""
 
     def __init__(self, unframe: Callable[[bytes], tuple[avro.Format, int]] = avro.unframe) -> None:
         self._unframe = unframe
@@ -56,7 +58,7 @@ class SampleDecoder:
         self._prefix_bytes = self._stamps_held = 0
 
     def decode(self, key: bytes | None, value: bytes | None) -> Frames:
-        """A record's frames, or an `InputError` that says why it cannot be used."""
+        """Return a record's frames, or raise an `InputError` that says why it cannot be used."""
         known = self._known.get(key)
         if known and value and known.usual and value.startswith(known.prefix):
             found = _match_stamp(value, len(known.prefix))
@@ -105,7 +107,10 @@ class SampleDecoder:
         return Frames(source, first_frame, count, data, sample.clock_ok)
 
     def _learn_source(self, source: PmuConfiguration, header: bytes | None) -> PmuConfiguration:
-        """With no header the record has another schema, whose fields may lie elsewhere."""
+        """Cache a PMU's prefix, and return its configuration.
+
+        With no header the record has another schema, whose fields may lie elsewhere.
+        """
         key = source.pmu.encode()
         if before := self._known.pop(key, None):
             self._prefix_bytes -= len(before.prefix)
@@ -114,7 +119,7 @@ class SampleDecoder:
         if self._prefix_bytes > _MAX_PREFIX_BYTES or held >= _MAX_SOURCES:
             self._known, self._stamps, self._prefix_bytes = {}, {}, 0
         stamps = self._stamps.setdefault((source.rate_hz, len(source.channels)), {})
-        prefix = (header or b"") + _prefix(source)
+        prefix = (header or b"") + _encode_prefix(source)
         self._known[key] = _Known(prefix, source, stamps, header is not None)
         self._prefix_bytes += len(prefix)
         return source
@@ -126,7 +131,10 @@ class SampleEncoder:
         self._prefix_bytes = 0
 
     def encode(self, header: bytes, frames: Frames) -> bytes:
-        """The header, then the record. Frames that a decoder would refuse raise `InputError`."""
+        """Return the header followed by the encoded record.
+
+        Frames that a decoder would refuse raise `InputError`.
+        """
         source, data = frames.source, frames.data
         prefix = self._prefixes.get(source) or self._learn(source)
         time_s, values = frames.first_frame / source.rate_hz, frames.count * len(source.channels)
@@ -134,7 +142,7 @@ class SampleEncoder:
             raise InputError(f"PMU {source.pmu!r}: the data is not {frames.count} whole frames")
         if frames.count != 1 or not abs(time_s) <= MAX_TIME_S:
             locate(source, time_s, values)  # raises if past a limit
-        stamp = _stamp(time_s, frames.clock_ok, frames.stat, frames.time_quality, values)
+        stamp = _encode_stamp(time_s, frames.clock_ok, frames.stat, frames.time_quality, values)
         message = b"".join((header, prefix, stamp, data, b"\0"))
         if len(message) > MAX_RECORD_BYTES:
             check_size(len(message))
@@ -144,19 +152,19 @@ class SampleEncoder:
         check_source(source)
         if self._prefix_bytes > _MAX_PREFIX_BYTES or len(self._prefixes) >= _MAX_SOURCES:
             self._prefixes, self._prefix_bytes = {}, 0
-        prefix = self._prefixes[source] = _prefix(source)
+        prefix = self._prefixes[source] = _encode_prefix(source)
         self._prefix_bytes += len(prefix)
         return prefix
 
 
-def _prefix(source: PmuConfiguration) -> bytes:
+def _encode_prefix(source: PmuConfiguration) -> bytes:
     channels = tuple(SampleChannel(c.name, c.quantity, c.unit, c.line) for c in source.channels)
     empty = Sample(pmu=source.pmu, rate_hz=source.rate_hz, channels=channels, time=0, values=())
     return avro.catalogue().write(empty)[:-5]  # each field from `time` on takes one byte
 
 
 @lru_cache(maxsize=1024)
-def _stamp(
+def _encode_stamp(
     time_s: float, clock_ok: bool, stat: int | None, time_quality: int | None, values: int
 ) -> bytes:
     words = (b"\0" if word is None else b"\2" + _write_long(word) for word in (stat, time_quality))

@@ -1,4 +1,4 @@
-"""The record on the samples topic, and the rules that it must keep. See docs/records.md."""
+"""This module defines the record on the samples topic, and its rules. See docs/records.md."""
 
 from collections import Counter
 
@@ -33,7 +33,7 @@ class SampleChannel(Struct, frozen=True):
 
 
 class Sample(Struct, frozen=True, kw_only=True):
-    """The record field by field. What seldom changes comes first, so that codecs can cache it."""
+    """This is the record, field by field. What seldom changes is first, so codecs can cache it."""
 
     version: int = 1
     pmu: str
@@ -49,11 +49,11 @@ class Sample(Struct, frozen=True, kw_only=True):
 def check_source(source: PmuConfiguration) -> None:
     if not 1 <= len(source.pmu) <= MAX_NAME_LENGTH:
         raise InputError(f"a PMU's name must have 1 to {MAX_NAME_LENGTH} characters")
-    if fault := _source_fault(source):
+    if fault := _find_source_fault(source):
         raise InputError(f"PMU {source.pmu!r}: {fault}")
 
 
-def _source_fault(source: PmuConfiguration) -> str | None:
+def _find_source_fault(source: PmuConfiguration) -> str | None:
     if not MIN_RATE_HZ <= source.rate_hz <= MAX_RATE_HZ:
         return f"the rate is {source.rate_hz:g}/s, and must be {MIN_RATE_HZ} to {MAX_RATE_HZ}"
     if not 1 <= len(source.channels) <= MAX_CHANNELS:
@@ -78,7 +78,7 @@ def most_frames(rate_hz: float) -> int:
 
 
 def locate(source: PmuConfiguration, time_s: float, values: int) -> tuple[int, int]:
-    """The first frame and the number of frames in a record with this time and so many values."""
+    """Return the first frame and the frame count of a record with this time and so many values."""
     count, spare = divmod(values, len(source.channels))
     if not abs(time_s) <= MAX_TIME_S:
         fault = f"the time, {time_s:.3g} s, is absurd; it must be written in microseconds"
