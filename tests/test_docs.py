@@ -8,7 +8,6 @@ import re
 import shlex
 import shutil
 import tempfile
-import textwrap
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,10 +20,12 @@ from stack import SERVICES
 from stack.machine import spare_port
 
 from modewatch.console.cli import build_app
-from modewatch.schemas.settings import load_settings
+from modewatch.console.printing.settings_reference import COMMAND, write_settings_reference
+from modewatch.console.printing.settings_text import find_section
+from modewatch.schemas.settings import Settings, load_settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # What a command that serves until it is stopped prints once it is ready.
 READY = {
     "run": "Running on",
@@ -35,6 +36,22 @@ READY = {
     "--serve": "Serving at",
 }
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+SETTINGS_PAGE = ROOT / "docs/reference/settings.md"
+# The words for the unit that ends a setting's name. The first ending that fits counts.
+UNITS = {
+    "_per_s": "1/s",
+    "_s": "second",
+    "rate_hz": "frames a second",
+    "_hz": "Hz",
+    "_pct": "percent",
+    "_db": "dB",
+    "_mw": "MW",
+    "_mva": "MVA",
+    "_mb": "MB",
+    "_days": "days",
+    "cycles": "cycles",
+    "floors": "detection thresholds",
+}
 
 
 def commands_in(page):
@@ -63,8 +80,7 @@ def files(tmp_path_factory):
         (folder / name).mkdir()
         shutil.copy(folder / "export.csv", folder / name)
     shutil.copytree(ROOT / "console/data", folder / "console/data")
-    for name in ("modewatch.toml", "FILE"):
-        (folder / name).touch()
+    (folder / "modewatch.toml").touch()
     return folder
 
 
@@ -157,7 +173,7 @@ def test_commands(page, files, mock_kafka, tmp_path, monkeypatch, capfd, request
             if words[0] == "infra/local":
                 request.getfixturevalue("real_services")
                 terminal.start_services(words[1:])
-            elif "dataflow" in words or not words[1:]:  # the README also lists bare names
+            elif "dataflow" in words:
                 group.commands[words[0]].make_context(words[0], words[1:])
             else:
                 terminal.run(words)
@@ -168,12 +184,12 @@ def test_commands(page, files, mock_kafka, tmp_path, monkeypatch, capfd, request
 @each_page
 def test_settings_and_python(page, files, monkeypatch):
     monkeypatch.chdir(files)
-    indented = re.findall(r"\n\n(    \[.*\n(?:\n*    .*\n)*)", page.read_text())
-    for text in [*blocks_in(page, "toml"), *map(textwrap.dedent, indented)]:
+    for text in blocks_in(page, "toml"):
         Path("example.toml").write_text(text)
         load_settings(Path("example.toml"))
+    names = {}  # a page's examples build on each other
     for code in blocks_in(page, "python"):
-        exec(code, {})
+        exec(code, names)
 
 
 @each_page
@@ -184,3 +200,40 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\((docs/[^)#]*\.md)", PAGES[0].read_text())
+    assert {ROOT / path for path in listed} == set(PAGES[1:])
+
+
+def list_settings(model=Settings, prefix=""):
+    for name, field in model.model_fields.items():
+        if section := find_section(field):
+            yield from list_settings(section, f"{prefix}{name}.")
+        else:
+            yield prefix + name, field
+
+
+@each_page
+def test_the_files_and_settings_that_it_names_exist(page):
+    text = page.read_text()
+    folders = "benchmarks|connectors|console|estimation|examples|infra|library|pipelines|schemas"
+    for path in re.findall(rf"(?<![\w/.])(?:{folders}|tests|transforms)/[a-z_][\w/.-]*\w", text):
+        assert (ROOT / path).exists(), path
+    known = {name for name, _ in list_settings()}
+    for name in re.findall(rf"`((?:{'|'.join(Settings.model_fields)})\.\w+)[` ]", text):
+        assert name in known or name.endswith((".py", ".jsonl")), name
+
+
+def test_the_page_of_settings_is_up_to_date():
+    page = SETTINGS_PAGE.read_text(encoding="utf-8")
+    assert page == write_settings_reference(), f"It is stale. Run: {COMMAND}"
+
+
+def test_every_setting_is_on_that_page_and_described_with_its_unit():
+    page = write_settings_reference()
+    for name, field in list_settings():
+        unit = next((words for end, words in UNITS.items() if name.endswith(end)), "")
+        assert field.description and unit in field.description, name
+        assert name == "version" or f"| `{name.split('.')[-1]}` |" in page, name
