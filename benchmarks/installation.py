@@ -2,6 +2,8 @@
 
 The environment is new and has only the default dependencies. The demo must write its results and
 leave nothing on stderr, also where numba cannot keep its cache beside the code, or anywhere.
+The library must work there with no pandas, and then give an alarm from a DataFrame: ISO New
+England's, if the public recordings are in ../shared, and else that of the bundled recording.
 """
 
 import os
@@ -15,6 +17,27 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+ROOT_PACKAGE = "library"  # the folder that is installed as modewatch itself
+ISO_NE = ROOT.parent / "shared/recordings/isone-case3.csv"
+BUNDLED = ROOT / "console/data/wecc179-nd1.csv"
+
+WITHOUT_PANDAS = """
+import importlib.util, sys
+import modewatch
+assert modewatch.__file__.startswith(sys.prefix) and not importlib.util.find_spec("pandas")
+assert modewatch.replay(sys.argv[1]).alarm_table.num_rows
+print("version", modewatch.__version__, "gave an alarm table")
+"""
+WITH_PANDAS = """
+import sys
+import modewatch, pandas
+path, header_rows, frequency_hz = sys.argv[1:]
+frame = pandas.read_csv(path, header=list(range(int(header_rows))))
+alarms = modewatch.replay(frame).alarm_table.to_pandas()
+print(alarms[["time", "state", "severity", "frequency_hz", "damping_ratio_pct"]])
+assert alarms["state"][0] == "raised"
+assert abs(alarms["frequency_hz"].median() - float(frequency_hz)) < 0.02
+"""
 
 
 def run(*command):
@@ -34,7 +57,8 @@ def build_wheel(pip, folder):
     shutil.rmtree(clone)
     (wheel,) = folder.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
-        missing = {f"modewatch/{name}" for name in sources} - set(archive.namelist())
+        wanted = {f"modewatch/{name.removeprefix(f'{ROOT_PACKAGE}/')}" for name in sources}
+        missing = wanted - set(archive.namelist())
     if missing:
         sys.exit(f"The wheel lacks {', '.join(sorted(missing))}")
     return wheel
@@ -48,18 +72,24 @@ def forbid_caches_beside_the_code(venv):
         cache.touch()
 
 
-def demo(label, venv, home):
+def run_as_user(command, folder, home):
     ignored = ("PYTHON", "NUMBA_", "XDG_")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(ignored)}
+    environment["HOME"] = str(home)
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+def use_library(label, venv, home, program, *arguments):
+    done = run_as_user([venv / "bin/python", "-c", program, *arguments], home, home)
+    if done.returncode or done.stderr:
+        sys.exit(f"{label}: status {done.returncode}\n{done.stdout}{done.stderr}")
+    print(f"{label}:\n{done.stdout}", end="", flush=True)
+
+
+def demo(label, venv, home):
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
-        done = subprocess.run(
-            [venv / "bin/modewatch", "demo"],
-            cwd=folder,
-            env=environment | {"HOME": str(home)},
-            capture_output=True,
-            text=True,
-        )
+        done = run_as_user([venv / "bin/modewatch", "demo"], folder, home)
         written = {file.name for file in Path(folder).rglob("*.*") if file.stat().st_size}
     missing = {"modes.jsonl", "alarms.jsonl", "report.html"} - written
     if done.returncode or done.stderr or missing or re.search("(?i)warning", done.stdout):
@@ -90,7 +120,12 @@ def main():
         if not kernels or kernels != compiled_kernels(home):
             sys.exit("The second run did not find its kernels in the user's cache")
 
-        run(pip, "uninstall", "--yes", "modewatch")
+        use_library("library, no pandas", venv, home, WITHOUT_PANDAS, BUNDLED)
+        run(pip, "install", "--no-compile", "pandas")
+        case = (ISO_NE, "4", "1.14") if ISO_NE.exists() else (BUNDLED, "1", "1.41")
+        use_library(f"library, {case[0].name} as a DataFrame", venv, home, WITH_PANDAS, *case)
+
+        run(pip, "uninstall", "--yes", "modewatch", "pandas")
         for leftovers in venv.glob("lib/*/site-packages/modewatch"):
             shutil.rmtree(leftovers)
         run(pip, "install", f"git+{ROOT.as_uri()}")

@@ -1,4 +1,4 @@
-"""A recording in memory, whatever format it came from."""
+"""A recording has this form in memory, whatever format it came from."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from modewatch.schemas.samples import Block
 
 @dataclass(frozen=True)
 class ColumnUse:
-    """What became of one column of a file, or of one signal of a long table."""
+    """This says what became of one column of a file, or of one signal of a long table."""
 
     file: str
     header: str
@@ -20,6 +20,8 @@ class ColumnUse:
 
 @dataclass(frozen=True)
 class Recording:
+    """A recording holds the samples that were read, and the account of how they were read."""
+
     name: str
     blocks: tuple[Block, ...]  # one for each PMU
     dated: bool = False  # whether the clock is Unix time
@@ -31,3 +33,12 @@ class Recording:
     def windows(self) -> range:
         spans = [block.windows for block in self.blocks]
         return range(min(span.start for span in spans), max(span.stop for span in spans))
+
+    def __repr__(self) -> str:
+        rates_hz = ", ".join(f"{rate:g}" for rate in sorted({b.rate_hz for b in self.blocks}))
+        return (
+            f"<Recording {self.name!r}: pmus={len(self.blocks)},"
+            f" channels={sum(len(block.channels) for block in self.blocks)}, rate_hz={rates_hz},"
+            f" duration_s={len(self.windows) if self.blocks else 0}, notes={len(self.notes)},"
+            f" warnings={len(self.warnings)}>"
+        )

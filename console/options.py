@@ -1,4 +1,4 @@
-"""Arguments that several commands share."""
+"""Several commands share these arguments."""
 
 import tomllib
 from collections import defaultdict
@@ -46,7 +46,7 @@ def resolve_settings(
     topic: str | None = None,
     **input_flags: object,
 ) -> Settings:
-    """The settings file, under any --set flags, under the flags that stand for single keys."""
+    """Read the settings file, then apply any --set flags, then the flags for single keys."""
     sections: dict[str, dict[str, object]] = defaultdict(dict)
     for override in overrides or ():
         name, equals, text = override.partition("=")
@@ -63,7 +63,7 @@ def resolve_settings(
 
 
 def _toml_value(text: str) -> object:
-    """A number, list or other TOML value; anything else is text that needs no quotes."""
+    """Parse a number, list or other TOML value; anything else is text that needs no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

@@ -1,5 +1,59 @@
-"""modewatch finds oscillation modes in PMU data, measures their damping and raises alarms."""
+"""modewatch finds oscillation modes in PMU data, measures their damping and raises alarms.
+
+`read` makes a recording of files, tables or an array. `replay` runs the monitor over any of those,
+and `estimate` analyses one span. Nothing heavy is imported until one of them is used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 from modewatch.old_names import install_old_names
+
+__all__ = [
+    "EstimateResult",
+    "InputError",
+    "InputWarning",
+    "Recording",
+    "ReplayResult",
+    "Settings",
+    "__version__",
+    "estimate",
+    "read",
+    "replay",
+]
+
+_MODULES = {
+    "EstimateResult": "modewatch.results",
+    "InputError": "modewatch.schemas.errors",
+    "InputWarning": "modewatch.advice",
+    "Recording": "modewatch.connectors.recording",
+    "ReplayResult": "modewatch.results",
+    "Settings": "modewatch.schemas.settings",
+    "estimate": "modewatch.analyses",
+    "read": "modewatch.analyses",
+    "replay": "modewatch.analyses",
+}
+
+if TYPE_CHECKING:
+    from modewatch.advice import InputWarning
+    from modewatch.analyses import estimate, read, replay
+    from modewatch.connectors.recording import Recording
+    from modewatch.results import EstimateResult, ReplayResult
+    from modewatch.schemas.errors import InputError
+    from modewatch.schemas.settings import Settings
+
+    __version__: str
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("modewatch")
+        if name in _MODULES:
+            return getattr(import_module(_MODULES[name]), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return list(__all__)
+
 
 install_old_names()

@@ -5,25 +5,28 @@ resuming from the snapshots of the last, which bounds memory and changes no resu
 """
 
 import gc
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import modewatch.transforms.beam_import  # noqa: F401
 
 # isort: split
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
+from apache_beam.pipeline import AppliedPTransform
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from modewatch.connectors.recording import Recording
 from modewatch.estimation.graph import Graph, build_graph
 from modewatch.estimation.monitor.network_step import WindowRecords
 from modewatch.schemas.checkpoint import Checkpoint, Snapshot
+from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import pack, unpack
 from modewatch.schemas.records import AlarmRecord, BandRecord, ModeRecord, NetworkStatus
 from modewatch.schemas.samples import Feed
@@ -39,16 +42,20 @@ _LONGEST_SEGMENT_S = 1800
 
 @dataclass(frozen=True)
 class Results:
-    """Records in order of time."""
+    """These are a replay's records, in order of time."""
 
     modes: list[ModeRecord] = field(default_factory=list)
     alarms: list[AlarmRecord] = field(default_factory=list)
     statuses: list[NetworkStatus] = field(default_factory=list)
     bands: list[BandRecord] = field(default_factory=list)
 
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{name}={len(records)}" for name, records in vars(self).items())
+        return f"<Results, counted in records: {counts}>"
+
 
 def replay(recording: Recording, settings: Settings | None = None) -> Results:
-    """Every record that the monitor gives for a recording."""
+    """Return every record that the monitor gives for a recording."""
     results = Results()
     for findings in replay_windows(recording, settings or Settings()):
         results.modes.extend(findings.modes)
@@ -61,10 +68,20 @@ def replay(recording: Recording, settings: Settings | None = None) -> Results:
 def replay_windows(
     recording: Recording, settings: Settings, segment_s: int | None = None
 ) -> Iterator[WindowRecords]:
-    """The same, window by window, for a recording whose records would not fit in memory."""
+    """Yield the records window by window, for when they would not all fit in memory."""
+    if not isinstance(recording, Recording):
+        raise InputError(
+            f"expected a Recording, not {type(recording).__name__}; modewatch.replay takes paths"
+            " and tables, and modewatch.read makes a Recording of them"
+        )
+    if not isinstance(settings, Settings):
+        raise InputError(
+            f"expected Settings, not {type(settings).__name__}; modewatch.replay also takes a dict"
+            " or the path of a settings file"
+        )
     graph = build_graph((block.pmu for block in recording.blocks), settings.graph)
     windows = recording.windows
-    segment_s = segment_s or _segment_s(recording, graph)
+    segment_s = segment_s or _choose_segment_s(recording, graph)
     snapshots: list[Snapshot] = []
     # Snapshots are made at multiples of the segment's length, so that is where segments end.
     for first in range(windows.start - windows.start % segment_s, windows.stop, segment_s):
@@ -78,29 +95,45 @@ def replay_windows(
         yield from sorted(findings, key=lambda found: (found.status.time, found.status.network))
 
 
-def _segment_s(recording: Recording, graph: Graph) -> int:
+def _choose_segment_s(recording: Recording, graph: Graph) -> int:
     values_per_s = sum(len(block.channels) * block.rate_hz for block in recording.blocks)
     fitting = min(_SEGMENT_VALUES / values_per_s, _SEGMENT_NODE_WINDOWS / len(graph.members))
     return int(min(max(fitting, _SHORTEST_SEGMENT_S), _LONGEST_SEGMENT_S))
 
 
 def _run(feed: Feed, monitor: MonitorOscillations) -> tuple[list[WindowRecords], list[Snapshot]]:
-    """Data goes in and out through files: Beam would pickle it into the job's graph otherwise."""
+    """Run one segment. Data passes through files, or Beam would pickle it into the job's graph."""
     with tempfile.TemporaryDirectory(prefix="modewatch-") as scratch:
         source, findings, snapshots = (Path(scratch, name) for name in ("in", "out", "state"))
         source.write_bytes(pack(feed))
-        # This runner has no option for its state cache, which costs more than it saves. The empty
-        # list of flags keeps Beam from reading the process's command line.
-        with (
-            mock.patch.object(worker_handlers, "STATE_CACHE_SIZE_MB", 0),
-            beam.Pipeline(FnApiRunner(), PipelineOptions([])) as pipeline,
-        ):
+        with _open_pipeline() as pipeline:
             read = beam.Map(_read_feed, source)
             monitored = pipeline | beam.Impulse() | "Read" >> read | "Monitor" >> monitor
             monitored["findings"] | "KeepFindings" >> beam.ParDo(_KeepFn(findings))
             for name in ("node_snapshots", "network_snapshots"):
                 monitored[name] | name >> beam.ParDo(_KeepFn(snapshots))
-        return _kept(findings, list[WindowRecords]), _kept(snapshots, list[Snapshot])
+        return _load_kept(findings, list[WindowRecords]), _load_kept(snapshots, list[Snapshot])
+
+
+@contextmanager
+def _open_pipeline() -> Iterator[beam.Pipeline]:
+    """Yield a pipeline that runs when the block ends, and whose steps are all in one composite.
+
+    In a notebook, a step at the top level makes Beam import its interactive package, which fails
+    without pandas and with pandas 3. Beam also leaves its scratch folder behind there.
+    """
+    # The empty list of flags keeps Beam from reading the process's command line.
+    pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions([]))
+    (root,) = pipeline.transforms_stack
+    whole = AppliedPTransform(root, beam.PTransform(), "Replay", None, None, None)
+    root.add_part(whole)
+    try:
+        with pipeline:
+            pipeline.transforms_stack.append(whole)
+            yield pipeline
+            pipeline.transforms_stack.pop()
+    finally:
+        shutil.rmtree(pipeline.local_tempdir, ignore_errors=True)
 
 
 def _read_feed(_: bytes, path: Path) -> Feed:
@@ -108,7 +141,7 @@ def _read_feed(_: bytes, path: Path) -> Feed:
 
 
 class _KeepFn(beam.DoFn):
-    """Writes each bundle's elements to a file whose name starts with `stem`."""
+    """This writes each bundle's elements to a file whose name starts with `stem`."""
 
     def __init__(self, stem: Path) -> None:
         self._stem = stem
@@ -124,6 +157,6 @@ class _KeepFn(beam.DoFn):
         self._elements = []
 
 
-def _kept(stem: Path, kind: type[list]) -> list:
+def _load_kept(stem: Path, kind: type[list]) -> list:
     parts = stem.parent.glob(f"{stem.name}.*")
     return [element for part in parts for element in unpack(part.read_bytes(), kind)]

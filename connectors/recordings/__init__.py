@@ -1,22 +1,25 @@
-"""From files as utilities export them to one block of samples for each PMU.
+"""Files as utilities export them, and tables in memory, become a block of samples for each PMU.
 
-A format need only yield a `Table`, `Series` or `Signal` (see `stages`); the later steps are shared:
+A format need only yield a `Table`, `Series` or `IdentifiedSeries`; the later steps are shared:
 
-    files → formats → delimited, workbooks, parquet → Table → layouts → Series
-                    → comtrade_records → Series
-                    → captures → Signal
-    Series → meanings, units → Signal → assembly → Block
+    formats → delimited, workbooks, parquet, memory_tables → Table → tables, time → Series
+            → comtrade → Series
+            → captures → IdentifiedSeries
+    Series → meaning → IdentifiedSeries → assembly → Block
 """
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any, Protocol, TypeAlias
 
 from modewatch.connectors.recording import Recording
 from modewatch.connectors.recordings.assembly.blocks import assemble_blocks
-from modewatch.connectors.recordings.formats.files import read_series, recording_name
+from modewatch.connectors.recordings.formats.files import read_series, recording_name, shared_name
+from modewatch.connectors.recordings.formats.sources import sort_sources
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.meaning.identification import identify_signals
 from modewatch.connectors.recordings.meaning.units import normalise_units
+from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.input import InputSettings
 
 __all__ = ["read_recording"]
@@ -24,14 +27,42 @@ __all__ = ["read_recording"]
 _DEFAULTS = InputSettings()
 
 
-def read_recording(paths: Sequence[Path], settings: InputSettings = _DEFAULTS) -> Recording:
-    """Read files and folders as one recording, or raise an InputError that says why not."""
-    paths = [Path(path) for path in paths]
+class _Array(Protocol):
+    def __array__(self) -> Any: ...
+
+
+class _ArrowStream(Protocol):
+    def __arrow_c_stream__(self) -> Any: ...
+
+
+class _LazyFrame(Protocol):
+    def collect(self) -> Any: ...
+
+
+Source: TypeAlias = str | PathLike[str] | _Array | _ArrowStream | _LazyFrame
+
+
+def read_recording(
+    paths: Source | Iterable[Source],
+    settings: InputSettings = _DEFAULTS,
+    *,
+    name: str | None = None,
+    names: Iterable[str] | None = None,
+) -> Recording:
+    """Read files, folders and tables as one recording, or raise an InputError that says why not.
+
+    `name` names the recording, and stands for a table's file name. `names` are an array's channels.
+    """
+    if not isinstance(settings, InputSettings):
+        raise InputError(
+            f"read_recording takes InputSettings, not {type(settings).__name__}; give several paths"
+            " as one list, and whole settings to modewatch.read"
+        )
+    files, tables = sort_sources(paths, name, names)
     log = Log()
-    signals = identify_signals(read_series(paths, settings, log), settings, log)
+    signals = identify_signals(read_series(files, settings, log, tables), settings, log)
     dated = signals[0].clock.dated
     normalise_units(signals, settings, log)
     blocks = assemble_blocks(signals, settings, log)
-    return Recording(
-        recording_name(paths), blocks, dated, log.notes(), tuple(log.columns), tuple(log.warnings)
-    )
+    name = name or (recording_name(files) if files else shared_name([t.origin for t in tables]))
+    return Recording(name, blocks, dated, log.notes(), tuple(log.columns), tuple(log.warnings))

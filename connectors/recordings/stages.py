@@ -1,8 +1,8 @@
-"""What the steps of reading hand to each other."""
+"""The steps of reading hand these types to each other."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.input import InputSettings
 
 Cells: TypeAlias = np.ndarray | pa.ChunkedArray  # float64 with NaN; else text or timestamps
+NamedColumn: TypeAlias = tuple[Header, Cells]
 
 MAX_COLUMNS = 20_000
 
@@ -22,7 +23,9 @@ class NoTableError(InputError):
 
 @dataclass(frozen=True)
 class Origin:
-    """A file, or a part of one such as a sheet."""
+    """An origin is a file, or a part of one such as a sheet."""
+
+    kind: ClassVar[str] = "file"
 
     file: Path
     part: str = ""
@@ -47,9 +50,26 @@ class Origin:
         return f"{self}: {self.row} {number}"
 
 
+class MemoryOrigin(Origin):
+    """A table in memory has no file, and is known by its `part` alone."""
+
+    kind = "table"
+
+    def __str__(self) -> str:
+        return self.part
+
+    @property
+    def name(self) -> str:
+        return self.part
+
+    @property
+    def container(self) -> str:
+        return self.part
+
+
 @dataclass
 class Table:
-    """Columns as a file has them. Row r is on line `first_line` + r; a blank line is a row."""
+    """A table has a file's columns. Row r is on line `first_line` + r; a blank line is a row."""
 
     origin: Origin
     headers: list[Header]
@@ -59,7 +79,7 @@ class Table:
 
 @dataclass(eq=False)
 class TimeAxis:
-    """The stamps that some series share, in the file's order."""
+    """These are the stamps that some series share, in the file's order."""
 
     origin: Origin
     times_s: np.ndarray
@@ -76,7 +96,7 @@ class TimeAxis:
 
 @dataclass(eq=False)
 class Series:
-    """Values against time, under a header that is not yet understood."""
+    """A series holds values against time, under a header that is not yet understood."""
 
     header: Header
     clock: TimeAxis
@@ -86,7 +106,7 @@ class Series:
 
 @dataclass(eq=False)
 class IdentifiedSeries(Series):
-    """A series of known meaning. `quantity` is a Quantity or "status"."""
+    """This series has a known meaning. `quantity` is a Quantity or "status"."""
 
     pmu: str = ""
     quantity: str = "other"

@@ -1,4 +1,4 @@
-"""`modewatch estimate`."""
+"""`modewatch estimate` analyses one span of a recording."""
 
 import sys
 from pathlib import Path
@@ -40,6 +40,7 @@ def estimate(
 
     from modewatch.connectors.recordings import read_recording
     from modewatch.console.printing.terminal import plain
+    from modewatch.console.report.span import list_warnings
     from modewatch.estimation.span.records import estimate_selection
     from modewatch.estimation.span.selection import select_span
 
@@ -52,11 +53,7 @@ def estimate(
     selection = select_span(recording.blocks, start, end, settings)
     found = estimate_selection(selection, settings)
 
-    warnings = list(recording.warnings)
-    if selection.left_out:
-        names = ", ".join(selection.left_out)
-        warnings.append(f"left out, as their frames miss those at {selection.rate_hz:g}/s: {names}")
-    for warning in warnings:
+    for warning in list_warnings(recording, found):
         print(f"Warning: {plain(warning)}", file=sys.stderr)
     if report:
         from modewatch.connectors.files import open_replacement
@@ -79,14 +76,14 @@ def _print_findings(
     from rich.table import Table
 
     from modewatch.console.printing.terminal import plain, terminal
-    from modewatch.console.report.span import describe_fit, describe_span, mode_rows
+    from modewatch.console.report.span import HEADINGS, describe_fit, describe_span, mode_rows
 
     print(plain(f"{recording.name}: {describe_span(recording, found)}"))
     if not found.modes:
         print("No oscillation stands out from the noise in this span.")
         return
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for heading in ("Frequency, Hz", "Damping, %", "σ, 1/s", "Largest swing (peak)"):
+    for heading in HEADINGS:
         table.add_column(heading, overflow="fold", no_wrap=len(table.columns) < 3)
     for row in mode_rows(found):
         table.add_row(*map(plain, row))

@@ -1,4 +1,4 @@
-"""`modewatch replay`."""
+"""`modewatch replay` runs a recording through the monitor."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +19,7 @@ def replay(
     channels: Channels = None,
     overrides: Overrides = None,
 ) -> None:
-    """Find a recording's modes and alarms. Writes its records as JSON lines, and report.html."""
+    """Find a recording's modes and alarms. Write its records as JSON lines, and report.html."""
     from modewatch.connectors.files import open_replacement
     from modewatch.connectors.recordings import read_recording
     from modewatch.console.printing.summary import print_findings, print_recording, show_progress

@@ -1,6 +1,7 @@
-"""What a replay prints."""
+"""A replay is summarised here in lines and tables, for a terminal or a notebook."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from rich import box
 from rich.progress import Progress
@@ -9,9 +10,8 @@ from rich.table import Table
 from modewatch.connectors.recording import Recording
 from modewatch.console.printing.terminal import plain, terminal
 from modewatch.console.report import sources, verdict_sentence
-from modewatch.console.report.contents import ModeHistory, gather_contents
+from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
 from modewatch.console.wording import (
-    Clock,
     format_amount,
     format_count,
     format_duration,
@@ -25,17 +25,29 @@ _MODES_SHOWN = 8
 _ALARM_RECORDS_SHOWN = 40
 
 
-def print_recording(recording: Recording) -> None:
+class Summary(NamedTuple):
+    """A summary is a table of text, with any remarks that belong under it."""
+
+    headings: tuple[str, ...]
+    rows: Sequence[tuple[str, ...]]
+    remarks: Sequence[str] = ()
+
+
+def describe_recording(recording: Recording) -> str:
     pmus = format_count(len({block.pmu for block in recording.blocks}), "PMU")
     rates = ", ".join(f"{r:g}" for r in sorted({block.rate_hz for block in recording.blocks}))
     length = format_duration(len(recording.windows))
-    print(plain(f"{recording.name}: {pmus}, {rates} frames/s, {length}"))
+    return f"{recording.name}: {pmus}, {rates} frames/s, {length}"
+
+
+def print_recording(recording: Recording) -> None:
+    print(plain(describe_recording(recording)))
     for warning in recording.warnings:
         print(f"Warning: {plain(warning)}")
 
 
 def show_progress(findings: Iterable[WindowRecords], windows: range) -> Iterator[WindowRecords]:
-    """Shows a bar on a terminal. A log gets a line for each tenth of a run that is long."""
+    """Show a bar on a terminal. A log gets a line for each tenth of a run that is long."""
     console = terminal(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task, tenths = bar.add_task("Replaying", total=len(windows)), 0
@@ -59,33 +71,14 @@ def print_findings(
     statuses: Sequence[NetworkStatus],
 ) -> None:
     findings = gather_contents(recording, modes, alarms, statuses)
-    if findings.tracks:
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for heading in ("Mode", "Damping", "Seen", "Largest swing (peak)"):
-            table.add_column(heading, overflow="fold")
-        for track in findings.tracks[:_MODES_SHOWN]:
-            seen = findings.clock.span(track.records[0].time, track.records[-1].time)
-            cells = (
-                _frequency(track.typical),
-                _damping(track),
-                seen + " *" * track.brief,
-                _swing(track),
-            )
-            table.add_row(*map(plain, cells))
-        terminal().print(table)
-        if any(track.brief for track in findings.tracks[:_MODES_SHOWN]):
-            print(
-                "* Too brief to judge: for a few seconds, noise can make any mode look undamped.\n"
-            )
-        if (others := len(findings.tracks) - _MODES_SHOWN) > 0:
-            print(f"and {format_count(others, 'smaller mode')}\n")
-    if findings.ambient:
-        _print_ambient(findings.lasting_ambient, findings.clock)
-    for alarm in alarms[:_ALARM_RECORDS_SHOWN]:
-        when = findings.clock.moment(alarm.time)
-        print(f"{when:>8}  {alarm.state:<7}  {alarm.severity.upper():<8}  {plain(alarm.message)}")
-    if (others := len(alarms) - _ALARM_RECORDS_SHOWN) > 0:
-        print(f"and {format_count(others, 'more alarm record')}")
+    for summary in summarise_swings(findings), summarise_ambient(findings):
+        if summary.rows:
+            _print_table(summary)
+    alarm_summary = summarise_alarms(findings, alarms)
+    for when, state, severity, message in alarm_summary.rows:
+        print(f"{when:>8}  {state:<7}  {severity.upper():<8}  {plain(message)}")
+    for remark in alarm_summary.remarks:
+        print(remark)
     for case in sources.cases(findings):
         print(f"\nThe {case.label} oscillation. {plain(case.cause)}")
         print("Its likely sources:" if case.ranked else f"No source is named, as {case.why_none}.")
@@ -94,28 +87,63 @@ def print_findings(
     print(f"\n{plain(verdict_sentence(recording, modes, alarms, statuses))}")
 
 
-def _print_ambient(tracks: list[ModeHistory], clock: Clock) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in ("Mode in background noise", "Last damping", "Lowest", "Seen"):
-        table.add_column(heading, overflow="fold")
-    for track in tracks:
+def summarise_swings(findings: ReportContents) -> Summary:
+    shown, rows, remarks = findings.tracks[:_MODES_SHOWN], [], []
+    for track in shown:
+        seen = findings.clock.span(track.first.time, track.last.time) + " *" * track.brief
+        rows.append(
+            (_format_frequency(track.typical), _format_damping(track), seen, _format_swing(track))
+        )
+    if any(track.brief for track in shown):
+        remarks.append(
+            "* Too brief to judge: for a few seconds, noise can make any mode look undamped."
+        )
+    if others := len(findings.tracks) - len(shown):
+        remarks.append(f"and {format_count(others, 'smaller mode')}")
+    return Summary(("Mode", "Damping", "Seen", "Largest swing (peak)"), rows, remarks)
+
+
+def summarise_ambient(findings: ReportContents) -> Summary:
+    rows = []
+    for track in findings.lasting_ambient:
         last, lowest = track.last, min(record.damping_ratio_pct for record in track.records)
         damping = format_uncertain_percent(last.damping_ratio_pct, last.damping_ratio_std_pct)
-        seen = clock.span(track.first.time, last.time)
-        table.add_row(*map(plain, (_frequency(last), damping, format_percent(lowest), seen)))
+        seen = findings.clock.span(track.first.time, last.time)
+        rows.append((_format_frequency(last), damping, format_percent(lowest), seen))
+    return Summary(("Mode in background noise", "Last damping", "Lowest", "Seen"), rows)
+
+
+def summarise_alarms(findings: ReportContents, alarms: Sequence[AlarmRecord]) -> Summary:
+    rows = [
+        (findings.clock.moment(alarm.time), alarm.state, alarm.severity, alarm.message)
+        for alarm in alarms[:_ALARM_RECORDS_SHOWN]
+    ]
+    others = len(alarms) - len(rows)
+    remarks = [f"and {format_count(others, 'more alarm record')}"] if others else []
+    return Summary(("Time", "State", "Severity", "Message"), rows, remarks)
+
+
+def _print_table(summary: Summary) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in summary.headings:
+        table.add_column(heading, overflow="fold")
+    for row in summary.rows:
+        table.add_row(*map(plain, row))
     terminal().print(table)
+    for remark in summary.remarks:
+        print(f"{remark}\n")
 
 
-def _frequency(mode: ModeRecord) -> str:
+def _format_frequency(mode: ModeRecord) -> str:
     return f"{mode.name or ''} {mode.frequency_hz:.3f} Hz".strip()
 
 
-def _damping(track: ModeHistory) -> str:
+def _format_damping(track: ModeHistory) -> str:
     mode = track.typical
     return f"{mode.damping_ratio_pct:.2f} ± {max(mode.damping_ratio_std_pct, 0.01):.2f}%"
 
 
-def _swing(track: ModeHistory) -> str:
+def _format_swing(track: ModeHistory) -> str:
     if not track.peak:
         return ""
     entry = track.peak.shape[0]

@@ -1,4 +1,4 @@
-"""report.html: one offline page that says what a recording showed."""
+"""report.html is one offline page that says what a recording showed."""
 
 from modewatch.console.report.page import render_report, render_span_report
 from modewatch.console.report.verdict import verdict_sentence

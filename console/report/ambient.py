@@ -1,4 +1,4 @@
-"""The section that follows the damping measured from background noise."""
+"""This section follows the damping measured from background noise."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Streams of records gathered into what a reader asks about: each mode, alarm and second."""
+"""Records are gathered here into what a reader asks about: each mode, alarm and second."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ _BRIEF_S = 10
 
 @dataclass(frozen=True)
 class AlarmHistory:
-    """One alarm's records, from raising to clearing."""
+    """These are one alarm's records, from raising to clearing."""
 
     records: list[AlarmRecord]
 
@@ -54,7 +54,7 @@ class AlarmHistory:
 
 @dataclass(frozen=True)
 class ModeHistory:
-    """One mode's swings or its ambient records, in order of time, and their worst alarm."""
+    """These are one mode's swings or ambient records, in order of time, and their worst alarm."""
 
     records: list[ModeRecord]
     alarm: AlarmHistory | None
@@ -69,7 +69,7 @@ class ModeHistory:
 
     @property
     def brief(self) -> bool:
-        """That is said, lest a low estimate from a few seconds seem to contradict "no alarm"."""
+        """Tell whether it was too brief to judge, lest it seem to contradict "no alarm"."""
         return len(self.records) < _BRIEF_S and not self.alarm
 
     @cached_property
@@ -78,7 +78,7 @@ class ModeHistory:
 
     @cached_property
     def peak(self) -> ModeRecord | None:
-        """The record of its largest swing, of those that carry a shape."""
+        """Return the record of its largest swing, of those that carry a shape."""
         return self.peak_between(self.first.time, self.records[-1].time)
 
     def peak_between(self, start_s: float, end_s: float) -> ModeRecord | None:
@@ -87,7 +87,7 @@ class ModeHistory:
 
     @cached_property
     def typical(self) -> ModeRecord:
-        """The record of median damping, at the median frequency. Each counts by its certainty."""
+        """Return the record of median damping, at the median frequency, weighing by certainty."""
 
         def median(field: str) -> ModeRecord:
             records = sorted(self.records, key=attrgetter(field))
@@ -106,7 +106,7 @@ class ModeHistory:
 
     @property
     def importance(self) -> tuple[int, float]:
-        """Alarms first, then size. Lasting counts for the first seconds only, to sink blips."""
+        """Rank by alarm, then size. Lasting counts for the first seconds only, to sink blips."""
         size = _size(self.peak.shape[0]) if self.peak else 0.0
         return (self.alarm.rank if self.alarm else 0, size * min(len(self.records), 10) ** 2)
 
@@ -127,12 +127,12 @@ class ReportContents:
 
     @property
     def monitored(self) -> bool:
-        """Whether alarms were looked for at all: the estimate of one span looks for none."""
+        """Tell whether alarms were looked for at all: the estimate of one span looks for none."""
         return bool(self.statuses or self.episodes)
 
     @property
     def featured(self) -> list[ModeHistory]:
-        """The first of `tracks`, which get charts of their own.
+        """Return the first of `tracks`, which get charts of their own.
 
         More than four cannot be told apart, and one with a hundredth of the first's weight would
         only distract from it.
@@ -142,7 +142,7 @@ class ReportContents:
 
     @property
     def lasting_ambient(self) -> list[ModeHistory]:
-        """The first of `ambient`. Noise also throws up modes that come and go."""
+        """Return the first of `ambient`. Noise also throws up modes that come and go."""
         least = max((len(track.records) for track in self.ambient), default=0) / 3
         return [track for track in self.ambient[:4] if track.alarm or len(track.records) >= least]
 
@@ -156,14 +156,14 @@ class ReportContents:
         return next((t for t in tracks if key == (t.first.network, t.first.mode_id)), None)
 
     def label_of(self, episode: AlarmHistory) -> str:
-        """Its band, or its mode's frequency: the one it was raised with is only an early guess."""
+        """Name its band, or its mode's frequency: the one it was raised with is an early guess."""
         if episode.kind == "band":
             return band_name(min(EDGES_HZ, key=lambda e: abs(e[0] - episode.first.frequency_hz)))
         track = self.track_of(episode)
         return f"{(track.typical if track else episode.worst).frequency_hz:.2f} Hz"
 
     def worst_episodes(self, count: int, kind: str | None = None) -> list[AlarmHistory]:
-        """The most severe, and of those the longest, in order of time."""
+        """Return the most severe, and of those the longest, in order of time."""
 
         def gravity(episode: AlarmHistory) -> tuple[int, float]:
             return episode.rank, self.end_of(episode) - episode.first.time
@@ -211,7 +211,7 @@ def _tracks(modes: list[ModeRecord], episodes: list[AlarmHistory], kind: str) ->
 
 
 def _verdicts(statuses: Sequence[NetworkStatus], windows: range) -> np.ndarray:
-    """A window in which a network wrote no status is unknown for that network."""
+    """Rank each window by its worst network. One that wrote no status counts as unknown."""
     by_network: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(windows), UNKNOWN))
     for status in statuses:
         window = round(status.time) - 1

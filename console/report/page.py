@@ -1,7 +1,6 @@
-"""Puts the sections, the look and the chart code into one page."""
+"""Put the sections, the look and the chart code into one page."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +22,7 @@ from modewatch.console.report import (
     timeline,
     trends,
 )
-from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
+from modewatch.console.report.contents import ReportContents, gather_contents
 from modewatch.console.report.verdict import compose_headline
 from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
 from modewatch.schemas.settings import Settings
@@ -52,7 +51,7 @@ def render_report(
     statuses: Sequence[NetworkStatus],
     settings: Settings,
 ) -> str:
-    """The whole page, to be saved as UTF-8.
+    """Return the whole page, to be saved as UTF-8.
 
     Records may come in any order, and some may lack a shape. With neither alarms nor statuses the
     page presents an estimate, and passes no verdict on the grid.
@@ -63,9 +62,8 @@ def render_report(
 
 
 def render_span_report(recording: Recording, found: "SpanRecords", settings: Settings) -> str:
-    """The page for the estimate of one span."""
-    tracks = [ModeHistory([mode], None) for mode in span.move_to_largest(found)]
-    findings = replace(gather_contents(recording, [], [], []), tracks=tracks)
+    """Return the page for the estimate of one span."""
+    findings = span.gather_span_contents(recording, found)
     sections = {"span": span.describe(found, findings, settings)}
     for name in ("shapes" if found.modes else "signals", "quality"):
         sections[name] = _SECTIONS[name](findings, settings)
@@ -89,7 +87,7 @@ def _page(findings: ReportContents, sections: dict[str, Any], settings: Settings
 
 
 def _script_json(value: object) -> Markup:
-    """JSON that cannot end its <script> element. NaN becomes null, which breaks a line."""
+    """Return JSON that cannot end its <script> element. NaN becomes null, which breaks a line."""
     return Markup(msgspec.json.encode(value).decode().replace("<", "\\u003c"))
 
 

@@ -1,4 +1,4 @@
-"""The section on what was missing from the data, and what the reader assumed or repaired."""
+"""This section says what was missing from the data, and what the reader assumed or repaired."""
 
 import math
 from typing import Any, NamedTuple
@@ -57,7 +57,7 @@ def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
 
 
 def _window_edges(windows: range, rate_hz: float, first_s: float, end_s: float) -> np.ndarray:
-    """Each window's first frame. Frames outside the recording are no loss."""
+    """Return each window's first frame. Frames outside the recording are no loss."""
     edges = [first_frame_of(window, rate_hz) for window in range(windows.start, windows.stop + 1)]
     return np.clip(edges, round(first_s * rate_hz), round(end_s * rate_hz))
 
@@ -72,7 +72,7 @@ def _losses(block: Block, per_frame: np.ndarray, empty_channels: int) -> Losses:
 
 
 def _coverage(present_pct: np.ndarray, findings: ReportContents) -> dict[str, Any]:
-    """Shares against time. Where windows are merged to bound their number, the lowest stands."""
+    """Return shares against time. Of windows merged to bound their number, the lowest stands."""
     count = len(present_pct)
     starts = np.arange(0, count, math.ceil(count / _POINTS))
     shares = {"present": present_pct}

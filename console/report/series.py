@@ -1,4 +1,4 @@
-"""Series made fit to draw: few points, every peak kept, and a scale that ignores spikes."""
+"""Series are made fit to draw here: few points, every peak, and a scale that ignores spikes."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def extremes(values: np.ndarray, limit: int) -> np.ndarray:
-    """At most `limit` indices that hold each stretch's lowest and highest value.
+    """Return at most `limit` indices that hold each stretch's lowest and highest value.
 
     Taking every nth sample would draw a fast swing as a slow one. A stretch with no data keeps a
     NaN, so that the line breaks there.
@@ -22,12 +22,12 @@ def extremes(values: np.ndarray, limit: int) -> np.ndarray:
 
 
 def stretches(values: np.ndarray, length: int) -> np.ndarray:
-    """Rows of that length, the last filled up with NaN."""
+    """Return rows of that length, the last filled up with NaN."""
     return np.append(values, np.full(-len(values) % length, np.nan)).reshape(-1, length)
 
 
 def off_scale(values: np.ndarray, rate_hz: float) -> np.ndarray:
-    """Which samples lie far outside all that the signal keeps up for half a second."""
+    """Mark the samples that lie far outside all that the signal keeps up for half a second."""
     rows = stretches(values, max(round(rate_hz), 3))
     present = np.isfinite(rows).sum(axis=1)
     rows = rows[present > present.max() / 2]
@@ -46,7 +46,7 @@ def _medians(rows: np.ndarray) -> np.ndarray:
 
 
 def moving_mean(values: np.ndarray, length: int) -> np.ndarray:
-    """A centred mean over the samples that are there. At either end the span stays whole."""
+    """Return a centred mean of the samples that are there. At either end the span stays whole."""
     present = np.isfinite(values)
     first = np.clip(np.arange(len(values)) - length // 2, 0, max(len(values) - length, 0))
     end = np.minimum(first + length, len(values))
@@ -57,7 +57,7 @@ def moving_mean(values: np.ndarray, length: int) -> np.ndarray:
 
 
 def round_values(values: np.ndarray) -> list[float]:
-    """Rounded to about a ten-thousandth of their range, which keeps the JSON short."""
+    """Round values to about a ten-thousandth of their range, which keeps the JSON short."""
     finite = values[np.isfinite(values)]
     span = np.ptp(finite) if len(finite) else 0.0
     return (np.round(values, 4 - math.floor(math.log10(span))) if span else values).tolist()

@@ -1,4 +1,4 @@
-"""The section of compass plots: who swings, how far, and against whom."""
+"""This section has compass plots, which show who swings, how far, and against whom."""
 
 from collections import defaultdict
 from typing import Any
@@ -18,7 +18,7 @@ def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
 
 
 def cards_of(modes: list[tuple[str, ModeRecord | None]], units: int = 3) -> list[dict[str, Any]]:
-    """Every labelled mode in its strongest unit, then further units while there is room."""
+    """Show every labelled mode in its strongest unit, then further units while there is room."""
     cards = []
     for order, (label, record) in enumerate(modes):
         if not record:

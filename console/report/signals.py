@@ -1,4 +1,4 @@
-"""The section that draws the fitted swing over the signals that carry it."""
+"""This section draws the fitted swing over the signals that carry it."""
 
 import math
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ class PlottedSignal(NamedTuple):
 def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     blocks = {block.pmu: block for block in findings.recording.blocks}
     panels = {}
-    for track, entry in _telling_entries(findings.featured):
+    for track, entry in _pick_entries(findings.featured):
         if entry.pmu in blocks and (entry.pmu, entry.channel) not in panels:
             for signal in signals_of(blocks[entry.pmu], settings):
                 if signal.channel.name == entry.channel:
@@ -46,8 +46,8 @@ def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _telling_entries(tracks: list[ModeHistory]) -> Iterator[tuple[ModeHistory, ShapeEntry]]:
-    """Each mode's strongest signal. For the first, also its strongest in another unit or PMU."""
+def _pick_entries(tracks: list[ModeHistory]) -> Iterator[tuple[ModeHistory, ShapeEntry]]:
+    """Yield each mode's strongest signal, and the first mode's best in another unit or PMU."""
     for track in tracks:
         if track.peak:
             top, *rest = track.peak.shape
@@ -57,7 +57,7 @@ def _telling_entries(tracks: list[ModeHistory]) -> Iterator[tuple[ModeHistory, S
 
 
 def _examples(findings: ReportContents, settings: Settings) -> list[PlottedSignal]:
-    """With no mode to show, the most complete PMU stands for the recording."""
+    """Return signals of the most complete PMU, for when there is no mode to show."""
     block = max(findings.recording.blocks, key=lambda block: np.isfinite(block.values).mean())
     by_unit: dict[str, PlottedSignal] = {}
     for signal in signals_of(block, settings):
@@ -76,7 +76,7 @@ def signals_of(block: Block, settings: Settings) -> Iterator[PlottedSignal]:
 
 
 def fitted_swing(signal: PlottedSignal, tracks: list[ModeHistory]) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of all modes in a signal, and of their amplitudes. NaN where none is known."""
+    """Sum all modes in a signal, and their amplitudes. Both are NaN where none is known."""
     t = signal.times_s
     swing, envelope, known = np.zeros(len(t)), np.zeros(len(t)), np.zeros(len(t), bool)
     for track in tracks:
@@ -94,7 +94,7 @@ def fitted_swing(signal: PlottedSignal, tracks: list[ModeHistory]) -> tuple[np.n
 def _parts(
     track: ModeHistory, signal: PlottedSignal
 ) -> Iterator[tuple[float, ModeRecord, ShapeEntry]]:
-    """The records that hold this signal, each with the time from which it applies."""
+    """Yield the records that hold this signal, each with the time from which it applies."""
     pmu, channel = signal.pmu, signal.channel.name
     start_s = previous_s = -math.inf
     for record in track.records:
@@ -154,7 +154,7 @@ def panel_of(
 
 
 def _close_up(track: ModeHistory, peak: ModeRecord) -> tuple[float, float]:
-    """A few cycles about the largest swing, moved to lie where there is a fit."""
+    """Return a few cycles about the largest swing, moved to lie where there is a fit."""
     length_s = max(_CLOSE_UP_CYCLES / peak.frequency_hz, 2.0)
     last_s = max(record.time for record in track.shaped if record.time <= peak.time + length_s)
     start_s = min(peak.time - length_s / 2, last_s - length_s)

@@ -1,4 +1,4 @@
-"""The section that says where each alarm's oscillation comes from, and whether it is forced."""
+"""This section says where each alarm's oscillation comes from, and whether it is forced."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ _CASES = 4
 
 
 class Case(NamedTuple):
-    """What an alarm's last record says, since that rests on the most evidence."""
+    """A case is what an alarm's last record says, since that rests on the most evidence."""
 
     label: str
     raised_s: float

@@ -1,5 +1,6 @@
-"""The estimate of one span: its words and table, and the fit drawn over all of it."""
+"""The estimate of one span is put into words and a table here, and its fit is drawn."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from modewatch.connectors.recording import Recording
-from modewatch.console.report.contents import ReportContents
+from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
 from modewatch.console.report.signals import line, panel_of, signals_of
 from modewatch.console.wording import Clock, format_amount, format_count, format_number
 from modewatch.schemas.records import ModeRecord
@@ -16,6 +17,8 @@ from modewatch.schemas.settings.estimate import EstimateSettings
 
 if TYPE_CHECKING:
     from modewatch.estimation.span.records import SpanRecords
+
+HEADINGS = ("Frequency, Hz", "Damping, %", "σ, 1/s", "Largest swing (peak)")  # of `mode_rows`
 
 _PANELS = 4
 _METHODS = {"prony": "Prony", "admm-prony": "ADMM-Prony"}
@@ -46,8 +49,17 @@ def describe_fit(found: "SpanRecords", settings: EstimateSettings) -> str:
     return words
 
 
+def list_warnings(recording: Recording, found: "SpanRecords") -> list[str]:
+    """List what casts doubt on an estimate: the reader's warnings, and any PMUs left out."""
+    span, warnings = found.selection, list(recording.warnings)
+    if span.left_out:
+        names = ", ".join(span.left_out)
+        warnings.append(f"left out, as their frames miss those at {span.rate_hz:g}/s: {names}")
+    return warnings
+
+
 def move_to_largest(found: "SpanRecords") -> list[ModeRecord]:
-    """The records, with those of decaying modes moved back to the start of the span."""
+    """Return the records, with those of decaying modes moved back to the start of the span."""
     moved = []
     for mode in found.modes:
         back_s = mode.time - found.selection.start_s if mode.damping_factor_per_s > 0 else 0.0
@@ -61,31 +73,37 @@ def move_to_largest(found: "SpanRecords") -> list[ModeRecord]:
     return moved
 
 
+def gather_span_contents(recording: Recording, found: "SpanRecords") -> ReportContents:
+    """Gather an estimate as a report's contents, which then pass no verdict on the grid."""
+    tracks = [ModeHistory([mode], None) for mode in move_to_largest(found)]
+    return dataclasses.replace(gather_contents(recording, [], [], []), tracks=tracks)
+
+
 def mode_rows(found: "SpanRecords") -> list[tuple[str, str, str, str]]:
-    """Frequency, damping ratio, damping factor, and the largest swing within the span."""
+    """Return each mode's frequency, damping ratio, damping factor and largest swing."""
     rows = []
     for mode, l in zip(move_to_largest(found), found.order, strict=True):
         top, sigma = mode.shape[0], mode.damping_factor_per_s
-        frequency = _with_error(mode.frequency_hz, mode.frequency_std_hz)
+        frequency = _format_with_error(mode.frequency_hz, mode.frequency_std_hz)
         rows.append(
             (
                 f"{frequency} {mode.name or ''}".strip(),
-                _with_error(mode.damping_ratio_pct, mode.damping_ratio_std_pct),
-                _with_error(sigma, found.estimate.sigma_std[l]),
+                _format_with_error(mode.damping_ratio_pct, mode.damping_ratio_std_pct),
+                _format_with_error(sigma, found.estimate.sigma_std[l]),
                 f"{format_amount(top.amplitude, top.unit)} at {top.pmu}, {top.channel}",
             )
         )
     return rows
 
 
-def _with_error(value: float, std: float) -> str:
-    """To the second digit of the error, or to five places."""
+def _format_with_error(value: float, std: float) -> str:
+    """Format a value to the second digit of the error, or to five places."""
     places = min(max(1 - math.floor(math.log10(max(std, 1e-9))), 1), 5)
     return f"{round(value, places) + 0.0:.{places}f} ± {max(std, 1e-5):.{places}f}"
 
 
 def describe(found: "SpanRecords", findings: ReportContents, settings: Settings) -> dict[str, Any]:
-    """The section of the report."""
+    """Return the values for this section of the report."""
     span, origin_s = found.selection, findings.clock.start_s
     t = span.start_s - origin_s + np.arange(span.y.shape[1]) / span.rate_hz
     marked = [span.start_s - origin_s, span.end_s - origin_s]

@@ -1,4 +1,4 @@
-"""The section that shows the verdict of every second, and the course of each alarm."""
+"""This section shows the verdict of every second, and the course of each alarm."""
 
 import math
 from itertools import groupby
@@ -22,14 +22,14 @@ def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
         label = f"{number} · {'band' if episode.kind == 'band' else findings.label_of(episode)}"
         rows.append({"label": label, "spans": _spans(_severities(episode, findings))})
     return {
-        "episodes": [_listing(episode) for episode in episodes],
+        "episodes": [_list_steps(episode) for episode in episodes],
         "unlisted": len(findings.episodes) - len(episodes),
         "chart": {"rows": rows},
     }
 
 
-def _listing(episode: AlarmHistory) -> dict[str, Any]:
-    """A long course is cut to its start, its worst and its end."""
+def _list_steps(episode: AlarmHistory) -> dict[str, Any]:
+    """List an alarm's course, and cut a long one to its start, its worst and its end."""
     telling = [*episode.records[: _STEPS - 2], episode.worst, episode.records[-1]]
     steps = episode.records
     if len(steps) > _STEPS:
@@ -38,7 +38,7 @@ def _listing(episode: AlarmHistory) -> dict[str, Any]:
 
 
 def _severities(episode: AlarmHistory, findings: ReportContents) -> np.ndarray:
-    """For each window, the alarm's index in VERDICTS, or -1 where it was not open."""
+    """Return the alarm's index in VERDICTS for each window, or -1 where it was not open."""
     ranks = np.full(len(findings.verdicts), -1)
     for record in episode.records:
         window = max(round(record.time) - 1 - findings.clock.start_s, 0)
@@ -47,7 +47,7 @@ def _severities(episode: AlarmHistory, findings: ReportContents) -> np.ndarray:
 
 
 def _spans(ranks: np.ndarray) -> list[dict[str, Any]]:
-    """Runs of one verdict. Where windows are merged to bound their number, the worst stands."""
+    """Return runs of one verdict. Of windows merged to bound their number, the worst stands."""
     length = math.ceil(len(ranks) / _STRETCHES)
     spans, start = [], 0
     for rank, run in groupby(np.maximum.reduceat(ranks, np.arange(0, len(ranks), length))):

@@ -1,4 +1,4 @@
-"""The section that lists the modes, and follows their frequency and damping through time."""
+"""This section lists the modes, and follows their frequency and damping through time."""
 
 from typing import Any
 
@@ -35,18 +35,18 @@ def chart(
     origin_s: float,
     settings: Settings,
 ) -> dict[str, Any]:
-    """Lines for `main`, the first of `tracks`, which break at a longer pause. Dots for the rest."""
+    """Draw `main`, the first of `tracks`, as lines that break at pauses, and the rest as dots."""
     minor = [record for track in tracks[len(main) :] for record in track.records]
     minor.sort(key=lambda record: record.time)
     return {
         **zones(settings.alarms),
         "modes": [_trend(track, break_s, origin_s) for track in main],
-        "others": _columns([minor[i] for i in _telling(minor)], origin_s),
+        "others": _columns([minor[i] for i in _pick_extremes(minor)], origin_s),
     }
 
 
 def _span(findings: ReportContents) -> list[float]:
-    """When the main modes were seen, and a little more: a short event is a sliver of an hour."""
+    """Return when the main modes were seen, with a margin: an event is a sliver of an hour."""
     clock = findings.clock
     first_s = min((track.first.time for track in findings.featured), default=clock.start_s)
     last_s = max((track.records[-1].time for track in findings.featured), default=clock.end_s)
@@ -55,15 +55,15 @@ def _span(findings: ReportContents) -> list[float]:
 
 
 def _trend(track: ModeHistory, break_s: float, origin_s: float) -> dict[str, Any]:
-    """A mode's estimates in unbroken runs, so that no line is drawn where it was not tracked."""
-    kept = _telling(track.records)
+    """Return a mode's estimates in runs, so that no line is drawn where it was not tracked."""
+    kept = _pick_extremes(track.records)
     times_s = np.array([record.time for record in track.records])
     run = np.cumsum(np.diff(times_s, prepend=times_s[0]) > break_s)
     columns = _columns([track.records[i] for i in kept], origin_s)
     return {"label": track.label, "run": run[kept].tolist()} | columns
 
 
-def _telling(records: list[ModeRecord]) -> np.ndarray:
+def _pick_extremes(records: list[ModeRecord]) -> np.ndarray:
     return np.union1d(
         extremes(np.array([record.damping_ratio_pct for record in records]), _POINTS // 2),
         extremes(np.array([record.frequency_hz for record in records]), _POINTS // 2),

@@ -1,4 +1,4 @@
-"""The sentence that opens the report."""
+"""The sentence that opens the report is composed here."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -46,13 +46,13 @@ def verdict_sentence(
     alarms: Sequence[AlarmRecord],
     statuses: Sequence[NetworkStatus],
 ) -> str:
-    """What the recording showed, in one sentence. It holds PMU names as given, unescaped."""
+    """Say what the recording showed, in one sentence. It holds PMU names as given, unescaped."""
     return compose_headline(gather_contents(recording, modes, alarms, statuses)).sentence
 
 
 def compose_headline(findings: ReportContents) -> Headline:
     if findings.episodes:
-        return _alarmed(findings)
+        return _compose_alarm_headline(findings)
     if not findings.monitored:
         return Headline("estimate", "Estimate", _main_mode(findings) or "no mode was found")
 
@@ -94,7 +94,7 @@ def _main_mode(findings: ReportContents) -> str:
     return f"{which} was {track.label}, with {damping} damping{brief}"
 
 
-def _alarmed(findings: ReportContents) -> Headline:
+def _compose_alarm_headline(findings: ReportContents) -> Headline:
     clock = findings.clock
     (episode,) = findings.worst_episodes(1)
     first, worst = episode.first, episode.worst

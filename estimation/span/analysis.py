@@ -1,4 +1,4 @@
-"""From one span of samples to its modes: clean, find a start, run the method, judge the result."""
+"""Estimate the modes of one span: clean it, find a start, run the method and judge the result."""
 
 import math
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ from modewatch.estimation.span.search import find_swings
 from modewatch.estimation.span.starts import Modes, Start, random_start, rough_start
 from modewatch.estimation.span.topology import Network, connect
 from modewatch.schemas.errors import InputError
+from modewatch.schemas.samples import ABSURD
 from modewatch.schemas.settings.estimate import EstimateSettings
 
 _DEFAULTS = EstimateSettings()
@@ -24,11 +25,13 @@ _MOST_VALUES = 5_000_000
 # that its wave strays by no more than this share of its size, rms.
 _MOST_STRAY = 0.2
 _PRONY_MEMORY_S = (2.0, 7.0)
+# Levels of roughness. A wave with ten samples to a cycle has 0.19, and white noise has 1.
+_SMOOTH, _NEARLY_WHITE = 0.2, 0.8
 
 
 @dataclass(frozen=True)
 class SpanEstimate:
-    """L modes in M channels, the mode that fills most of the channels first. L may be 0.
+    """An estimate has L modes in M channels, first the mode that fills most of them. L may be 0.
 
     Channel m reads trend[m] + Σ_l Re(phasors[l, m] · exp(poles[l] · t)), from t = 0.
     """
@@ -46,7 +49,7 @@ class SpanEstimate:
 
     @property
     def node_poles(self) -> np.ndarray:
-        """complex [node, L]."""
+        """Return each node's last poles, as complex [node, L]."""
         return self.history[-1]
 
     @property
@@ -67,6 +70,12 @@ class SpanEstimate:
         spread = np.hypot(omega * self.sigma_std, sigma * self.omega_std)
         return 100 * spread * omega / np.abs(self.poles) ** 3
 
+    def __repr__(self) -> str:
+        pairs = zip(self.frequency_hz, self.damping_ratio_pct, strict=True)
+        modes = ", ".join(f"{hz:.3f} Hz at {pct:.2f}% damping" for hz, pct in pairs)
+        channels, samples = self.fitted.shape
+        return f"<SpanEstimate of {channels} channels by {samples} samples: {modes or 'no modes'}>"
+
 
 def estimate_span(
     y: np.ndarray,
@@ -75,22 +84,24 @@ def estimate_span(
     network: Network | None = None,
     truth: Modes | None = None,
 ) -> SpanEstimate:
-    """The modes in y [channel, sample], in which NaN is a missing sample.
+    """Return the modes in y [channel, sample], in which NaN is a missing sample.
 
     With no `network`, each channel is a node of `settings.graph`. A random start is drawn around
-    `truth`, or else around the fit.
+    `truth`, or else around the fit. An array that evidently holds samples by channels is refused.
     """
-    y = _checked(y, rate_hz, network)
+    y = _check_span(y, rate_hz, network)
     cleaned = clean(y, rate_hz, settings.spike_steps)
     used, scale = cleaned.used, cleaned.scale
     if not used.any():
-        return _nothing(y, cleaned)
+        return _make_empty_estimate(y, cleaned)
     span = Span(cleaned.y, 1 / rate_hz, settings.drift_hz)
     if truth:
         truth = Modes(np.asarray(truth.poles, complex), np.asarray(truth.phasors)[:, used] / scale)
-    fit, real = _first_fit(span, settings, truth)
+    fit, real = _fit_swings(span, settings, truth)
     if not real.any():
-        return _nothing(y, cleaned)
+        if not network and len(y) >= 3 * y.shape[1] and _measure_roughness(y.T) < _NEARLY_WHITE:
+            raise InputError(f"no modes were found; {_advise_transposing(y)}")
+        return _make_empty_estimate(y, cleaned)
     errors = pole_errors(span, fit, real)
 
     # The method gets the samples less what is not its business: the trend and the transients.
@@ -98,10 +109,10 @@ def estimate_span(
     network = network or connect(range(len(y)), settings.graph)
     sent = used.sum() / len(network.linked)
     if settings.method in ("prony", "admm-prony"):
-        found, share = _predicted(swings, span.dt, fit.poles[real], settings)
+        found, share = _run_prony(swings, span.dt, fit.poles[real], settings)
         history, sent = found[None, None], sent * share
     else:
-        start = _start(span, fit, real, errors, settings, truth)
+        start = _choose_start(span, fit, real, errors, settings, truth)
         unit = 1.0 if settings.normalise else scale**-2.0
         R = settings.measurement_variance * unit if settings.measurement_variance else fit.R
         Q = settings.pole_process_variance, settings.amplitude_process_variance * unit
@@ -142,33 +153,73 @@ def estimate_span(
     )
 
 
-def _checked(y: np.ndarray, rate_hz: float, network: Network | None) -> np.ndarray:
-    y = np.atleast_2d(np.asarray(y, dtype=np.float64))
+def _check_span(y: np.ndarray, rate_hz: float, network: Network | None) -> np.ndarray:
+    try:
+        y = np.atleast_2d(np.asarray(y, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"a span is an array [channel, sample] of numbers, and this {type(y).__name__} is not;"
+            " modewatch.estimate takes paths, and tables with their times"
+        ) from None
     if y.ndim != 2 or not 0 < rate_hz < math.inf:
         raise InputError("a span is an array [channel, sample], with a positive rate")
     if network and len(network.node_of) != len(y):
         raise InputError(f"the network has {len(network.node_of)} channels, and the span {len(y)}")
+    if not network and _is_transposed(y):
+        raise InputError(f"time seems to run down the columns; {_advise_transposing(y)}")
     if y.shape[1] > _LONGEST_S * rate_hz + 1 or y.size > _MOST_VALUES:
         raise InputError(
             f"a span may last {_LONGEST_S:g} s and hold {_MOST_VALUES:,} values; this one lasts"
             f" {y.shape[1] / rate_hz:g} s and holds {y.size:,}"
         )
     if (samples := np.isfinite(y).sum(axis=1).max(initial=0)) < LEAST_SAMPLES:
-        raise InputError(f"too few samples: the span has {samples}, and needs {LEAST_SAMPLES}")
+        advice = f"; {_advise_transposing(y)}" if len(y) > y.shape[1] else ""
+        raise InputError(
+            f"too few samples: the span has {samples}, and needs {LEAST_SAMPLES}{advice}"
+        )
     return y
 
 
-def _nothing(y: np.ndarray, cleaned: Cleaned) -> SpanEstimate:
+def _is_transposed(y: np.ndarray) -> bool:
+    """Tell whether a tall array is rough along its rows and smooth down its columns."""
+    if not len(y) > y.shape[1] >= LEAST_SAMPLES or _measure_roughness(y) < _SMOOTH:
+        return False
+    # Channels that are sorted by level would look smooth too, so each row's level is removed.
+    return _measure_roughness(_centre_rows(y).T) < _SMOOTH / 2
+
+
+def _measure_roughness(y: np.ndarray) -> float:
+    """Return the typical row's roughness: 1 for white noise, and near 0 for a slow wave."""
+    y = _centre_rows(y)
+    steps, power = np.nansum(np.diff(y) ** 2, axis=1), np.nansum(y**2, axis=1)
+    varied = (power > 0) & (steps > 0)
+    return float(np.median(steps[varied] / power[varied])) / 2 if varied.any() else 1.0
+
+
+def _centre_rows(y: np.ndarray) -> np.ndarray:
+    y = np.where(np.abs(y) < ABSURD, y, np.nan)
+    present = np.isfinite(y).sum(axis=1, keepdims=True)
+    return y - np.nansum(y, axis=1, keepdims=True) / np.maximum(present, 1)
+
+
+def _advise_transposing(y: np.ndarray) -> str:
+    return (
+        f"a span is [channel, sample], so this is {len(y):,} channels of {y.shape[1]:,} samples."
+        " Transpose it, or give it to modewatch.estimate, which also finds a column of times"
+    )
+
+
+def _make_empty_estimate(y: np.ndarray, cleaned: Cleaned) -> SpanEstimate:
     return SpanEstimate(
         *(np.empty(0, complex), np.empty(0), np.empty(0), np.empty((0, len(y)), complex)),
         *(np.full(y.shape, np.nan), np.where(cleaned.used, 0.0, np.nan), cleaned.spikes),
     )
 
 
-def _first_fit(
+def _fit_swings(
     span: Span, settings: EstimateSettings, truth: Modes | None
 ) -> tuple[SpanFit, np.ndarray]:
-    """The least-squares fit, and which of its swings are modes."""
+    """Return the least-squares fit, and which of its swings are modes."""
     if settings.start == "random" and truth:
         return span.fit(truth.poles), np.ones(len(truth.poles), bool)
     if settings.start != "known":
@@ -188,7 +239,7 @@ def _first_fit(
     return fit, real if settings.refine or not real.any() else np.ones_like(real)
 
 
-def _start(
+def _choose_start(
     span: Span,
     fit: SpanFit,
     real: np.ndarray,
@@ -214,11 +265,13 @@ def _start(
     return Start(*modes, pole_variance / shares, variance)
 
 
-def _predicted(
+def _run_prony(
     y: np.ndarray, dt: float, near: np.ndarray, settings: EstimateSettings
 ) -> tuple[np.ndarray, float]:
-    """A Prony method's poles, in the order of those in `near` and NaN for one that it missed, and
-    the numbers that a channel sends for each sample."""
+    """Return a Prony method's poles, and the numbers that a channel sends for each sample.
+
+    The poles are in the order of those in `near`, with NaN for one that the method missed.
+    """
     # A predictor parts modes only if it looks back over more than a beat.
     spacing = np.diff(np.sort(np.r_[0.0, near.imag])).min()
     memory_s = float(np.clip(1.5 * math.tau / (spacing + 1e-9), *_PRONY_MEMORY_S))

@@ -22,7 +22,7 @@ class SpanRecords(NamedTuple):
     order: list[int]  # the place of each in `estimate`
 
     def explained_pct(self) -> float:
-        """The modes' share of the power about the trend, where each signal counts by its size."""
+        """Return the modes' share of the power about the trend. Each signal counts by its size."""
         used = np.isfinite(self.estimate.explained)
         swings = np.nansum(np.abs(self.estimate.phasors[:, used]) ** 2, axis=0)
         weights = swings / self.selection.floors[used] ** 2
@@ -34,7 +34,9 @@ def estimate_selection(selection: Selection, settings: Settings) -> SpanRecords:
     if not options.known_hz:
         known_hz = tuple(mode.frequency_hz for mode in settings.known_modes)
         options = options.model_copy(update={"known_hz": known_hz})
-    network, name = _network([signal.pmu for signal in selection.signals], selection, settings)
+    network, name = _connect_nodes(
+        [signal.pmu for signal in selection.signals], selection, settings
+    )
     estimate = estimate_span(selection.y, selection.rate_hz, options, network)
 
     poles, dt = estimate.poles[:, None], 1 / selection.rate_hz
@@ -80,8 +82,10 @@ def _degrees(z: complex) -> float:
     return round(math.degrees(math.atan2(z.imag, z.real)), 2)
 
 
-def _network(pmus: list[str], selection: Selection, settings: Settings) -> tuple[Network, str]:
-    """The nodes are the monitor's. Any edges in the settings replace the graph's shape."""
+def _connect_nodes(
+    pmus: list[str], selection: Selection, settings: Settings
+) -> tuple[Network, str]:
+    """Connect the monitor's nodes. Any edges in the settings replace the graph's shape."""
     graph = build_graph({*pmus, *selection.left_out}, settings.graph)
     islands = list(dict.fromkeys(graph.networks.values()))
     if len(islands) > 1:

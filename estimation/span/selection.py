@@ -1,4 +1,4 @@
-"""From a recording's blocks to the array of one span: which signals, and from when to when."""
+"""Select one span from a recording's blocks: which signals, and from when to when."""
 
 import math
 from collections import Counter
@@ -41,7 +41,7 @@ class Selection(NamedTuple):
 def select_span(
     blocks: Sequence[Block], start_s: float | None, end_s: float | None, settings: Settings
 ) -> Selection:
-    """Times are on the recording's clock. With neither, the span is that of the largest swing."""
+    """Select the span between two times on the recording's clock, or else its largest swing."""
     rates = Counter(block.rate_hz for block in blocks)
     rate_hz = max(rates, key=lambda rate: (rates[rate], -rate))
     kept = [b for b in blocks if (ratio := b.rate_hz / rate_hz) >= 1 and abs(ratio % 1) < 1e-9]
@@ -68,7 +68,7 @@ def select_span(
 def _bounds(
     start_s: float | None, end_s: float | None, first_s: float, last_s: float, span_s: float
 ) -> tuple[float, float]:
-    """An open end is the recording's, unless that is more than two usual spans away."""
+    """Return both ends. An open one is the recording's, unless that is two usual spans away."""
     given = [time_s for time_s in (start_s, end_s) if time_s is not None]
 
     def inside(origin_s: float) -> bool:
@@ -93,7 +93,7 @@ def _bounds(
 def _signals(
     block: Block, frames: range, rate_hz: float, settings: Settings
 ) -> tuple[list[Signal], np.ndarray, np.ndarray]:
-    """One PMU's signals on those frames of the common rate."""
+    """Return one PMU's signals on those frames of the common rate."""
     stride = round(block.rate_hz / rate_hz)
     columns = np.arange(frames.start - 1, frames.stop) * stride - block.first_frame
     held = (columns >= 0) & (columns < block.values.shape[1])
@@ -115,7 +115,7 @@ def _signals(
 
 
 def _onset(blocks: Sequence[Block], frames: range, rate_hz: float, settings: Settings) -> int:
-    """The frame, counted from the first, from which the largest swing is best estimated."""
+    """Return the frame, counted from the first, from which the largest swing is best estimated."""
     power = np.zeros(len(frames))
     for block in blocks:
         _, y, floors = _signals(block, frames, rate_hz, settings)

@@ -1,4 +1,4 @@
-"""Finding a recording's files, and the reader for each."""
+"""A recording's files are found here, and each is handed to its reader."""
 
 import os
 import re
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from modewatch.connectors.recordings.formats.comtrade.files import configuration_of
 from modewatch.connectors.recordings.formats.comtrade.waveforms import WaveformError
+from modewatch.connectors.recordings.formats.memory_tables import MemoryTable, read_table
 from modewatch.connectors.recordings.formats.readers import read_file
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import NoTableError, Origin, Series, stem
@@ -21,7 +22,12 @@ _COMPANIONS = {".md", ".pdf", ".png", ".jpg", ".html", ".toml", ".json", ".jsonl
 _DATASET_MARKS = ("_SUCCESS", "_metadata", "_common_metadata")  # left by writers of Parquet
 
 
-def read_series(paths: list[Path], settings: InputSettings, log: Log) -> list[Series]:
+def read_series(
+    paths: list[Path], settings: InputSettings, log: Log, tables: Sequence[MemoryTable] = ()
+) -> list[Series]:
+    """Return the series of all files, then of all tables in memory."""
+    if not (paths or tables):
+        raise InputError("no file or folder was given")
     series: list[Series] = []
     waveforms: list[WaveformError] = []
     room = settings.max_values
@@ -39,16 +45,22 @@ def read_series(paths: list[Path], settings: InputSettings, log: Log) -> list[Se
             continue
         room -= sum(len(one.values) for one in found)
         series += found
+    for table in tables:
+        found = read_table(table, settings, room, log)
+        room -= sum(len(one.values) for one in found)
+        series += found
     if waveforms and not series:
         raise waveforms[0]
     if not series:
         raise InputError(f"{', '.join(map(str, paths))}: no table of measurements found")
     clocks = {one.clock.dated: one.clock for one in series}
     if len(clocks) > 1:
+        undated = clocks[False].origin
+        is_sheet = undated.part and undated.kind == "file"
         raise InputError(
-            f"{clocks[True].origin} has dates and {clocks[False].origin} has none, so they share no"
+            f"{clocks[True].origin} has dates and {undated} has none, so they share no"
             " clock; read them separately"
-            + (", or choose with --set input.sheets=NAME" if clocks[False].origin.part else "")
+            + (", or choose with --set input.sheets=NAME" if is_sheet else "")
         )
     return series
 
@@ -60,14 +72,12 @@ def recording_name(paths: list[Path]) -> str:
 
 
 def shared_name(origins: Sequence[Origin]) -> str:
-    """The whole words that the files' names begin with, else the name of their folder."""
+    """Return the whole words that the files' names begin with, else the name of their folder."""
     words = [re.findall(r"[\W_]*[^\W_]+", origin.stem) for origin in origins]
     return "".join(os.path.commonprefix(words)) or origins[0].container  # noqa: RUF071
 
 
 def _list_files(paths: list[Path], log: Log) -> list[Path]:
-    if not paths:
-        raise InputError("no file or folder was given")
     files: dict[Path, Path] = {}
     try:
         for path in paths:

@@ -1,4 +1,4 @@
-"""Choosing a file's reader by its first bytes, since names often lie."""
+"""A file's reader is chosen here by its first bytes, since names often lie."""
 
 import re
 from pathlib import Path
@@ -27,7 +27,7 @@ _MARKUP = rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)"
 
 
 def read_file(path: Path, settings: InputSettings, room: int, log: Log) -> list[Series]:
-    """The file's series, of at most `room` values in all."""
+    """Return the file's series, of at most `room` values in all."""
     head = first_bytes(path)
     for signature, advice in _OTHER_FORMATS.items():
         if re.match(signature, head):

@@ -1,0 +1,80 @@
+"""The library's keyword arguments are turned here into settings and times."""
+
+import math
+import os
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, TypeAlias
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import ValidationError
+
+from modewatch.schemas.errors import InputError
+from modewatch.schemas.settings import Settings, load_settings
+
+SettingsSource: TypeAlias = Settings | Mapping[str, Any] | str | os.PathLike[str] | None
+Time: TypeAlias = float | str | datetime | timedelta | np.datetime64 | None
+
+
+def combine_settings(source: SettingsSource, **sections: dict[str, object]) -> Settings:
+    """Return the settings, with those keys of `sections` that are not None laid over them."""
+    settings = _load(source)
+    for section, keys in sections.items():
+        if given := {key: value for key, value in keys.items() if value is not None}:
+            values = getattr(settings, section).model_dump(exclude_unset=True) | given
+            checked = getattr(load_settings(None, **{section: values}), section)
+            settings = settings.model_copy(update={section: checked})
+    return settings
+
+
+def convert_to_seconds(time: Time, settings: Settings) -> float | None:
+    """Return a time on the recording's clock. A date with no zone is in the zone of the data."""
+    if time is None:
+        return None
+    try:
+        value = _parse_time(time)
+        if isinstance(value, datetime):
+            zone = ZoneInfo(name) if (name := settings.input.time_zone) else UTC
+            value = value.replace(tzinfo=value.tzinfo or zone).timestamp()
+        if math.isfinite(value):
+            return value
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{time!r} is no time; give start and end as seconds, or as dates with times")
+
+
+def _parse_time(time: Any) -> float | datetime:
+    if isinstance(time, np.datetime64):
+        time = time.astype("datetime64[us]").item()
+    if isinstance(time, datetime):
+        return time
+    if isinstance(time, timedelta):
+        return time.total_seconds()
+    if isinstance(time, np.timedelta64):
+        return float(time / np.timedelta64(1, "s"))
+    if isinstance(time, str) and ":" in time:
+        return datetime.fromisoformat(time)
+    return float(time)
+
+
+def _load(source: SettingsSource) -> Settings:
+    if source is None:
+        return Settings()
+    if isinstance(source, Settings):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return load_settings(Path(source))
+    if not isinstance(source, Mapping):
+        raise InputError(
+            "settings must be Settings, a dict of its sections or the path of a TOML file,"
+            f" not {type(source).__name__}"
+        )
+    try:
+        return Settings.model_validate(dict(source))
+    except ValidationError as error:
+        fault = error.errors()[0]
+        cause = "no such setting" if fault["type"] == "extra_forbidden" else fault["msg"]
+        place = ": ".join(filter(None, ["settings", ".".join(map(str, fault["loc"]))]))
+        raise InputError(f"{place}: {cause.removeprefix('Value error, ')}") from None

@@ -1,0 +1,155 @@
+"""Results are drawn here as plotly figures, from the series and in the colours of the report."""
+
+import re
+import textwrap
+from functools import cache
+from html import escape
+from typing import Any
+
+import numpy as np
+from plotly.graph_objects import Figure
+from plotly.subplots import make_subplots
+
+from modewatch.console.charts import STATIC
+from modewatch.console.report import ambient, signals, timeline, trends
+from modewatch.console.report.contents import ReportContents
+from modewatch.console.wording import Clock
+from modewatch.estimation.span.records import SpanRecords
+from modewatch.schemas.settings import Settings
+
+_TITLE_WIDTH = 110  # characters
+_PANEL_HEIGHT = 190  # pixels
+_FITTED_PANELS = 4
+
+
+def plot_replay(contents: ReportContents, settings: Settings, title: str) -> Figure:
+    """Draw a signal, the modes' frequency and damping, and each second's verdict, against time."""
+    clock = contents.clock
+    panels = signals.describe(contents, settings)["panels"][:1]
+    heading = "".join(_escape(f"{panel['pmu']}, {panel['channel'].name}") for panel in panels)
+    figure = _make_figure([heading, "", "", ""], [1, 1, 1, 0.15], title, clock)
+    for panel in panels:
+        _add_line(figure, 1, panel["whole"]["measured"], clock, "measured", 1, showlegend=False)
+        figure.update_yaxes(title_text=_escape(panel["whole"]["unit"]), row=1)
+
+    charts = {
+        "": trends.describe(contents, settings)["chart"],
+        ", ambient": ambient.describe(contents, settings)["chart"],
+    }
+    for kind, chart in charts.items():
+        symbol = "circle-open" if kind else "circle"
+        for order, mode in enumerate(chart["modes"]):
+            _add_mode(figure, mode, clock, mode["label"] + kind, f"mode-{order}", symbol)
+        if chart["others"]["t"]:
+            _add_mode(figure, chart["others"], clock, f"other modes{kind}", "measured", symbol)
+    for level, pct in ("alert", settings.alarms.alert_pct), ("alarm", settings.alarms.alarm_pct):
+        limit = {"t": [0, clock.end_s - clock.start_s], "y": [pct, pct]}
+        name = f"{level} under {pct:g}%"
+        _add_line(figure, 3, limit, clock, level, 1, name=name, line_dash="dot")
+    _add_verdicts(figure, timeline.describe(contents, settings)["chart"]["rows"][0]["spans"], clock)
+    figure.update_yaxes(title_text="Frequency, Hz", row=2)
+    figure.update_yaxes(title_text="Damping, %", row=3)
+    figure.update_xaxes(range=list(_place([0, clock.end_s - clock.start_s], clock)))
+    return figure
+
+
+def plot_estimate(found: SpanRecords, contents: ReportContents, title: str) -> Figure:
+    """Draw the fit over each mode's strongest signal, or with no mode the first signal alone."""
+    span, clock = found.selection, contents.clock
+    t = span.start_s - clock.start_s + np.arange(span.y.shape[1]) / span.rate_hz
+    keys = [(signal.pmu, signal.channel.name) for signal in span.signals]
+    tops = dict.fromkeys((mode.shape[0].pmu, mode.shape[0].channel) for mode in found.modes)
+    shown = [keys.index(top) for top in tops][:_FITTED_PANELS]
+    shown = shown or [int(np.isfinite(span.y).sum(axis=1).argmax())]
+    headings = [_escape(", ".join(keys[m])) for m in shown]
+    figure = _make_figure(headings, [1] * len(shown), title, clock)
+    for row, m in enumerate(shown, 1):
+        lines = {"measured": (span.y[m], 4), "fitted": (found.estimate.fitted[m], 1.5)}
+        for name, (values, width) in lines.items():
+            if np.isfinite(values).any():
+                legend = {"name": name, "legendgroup": name, "showlegend": row == 1}
+                _add_line(figure, row, signals.line(t, values), clock, name, width, **legend)
+        figure.update_yaxes(title_text=_escape(span.signals[m].channel.unit), row=row)
+    figure.update_traces(opacity=0.55, selector={"name": "measured"})
+    return figure
+
+
+def _make_figure(headings: list[str], heights: list[float], title: str, clock: Clock) -> Figure:
+    rows, lines = len(headings), textwrap.wrap(title, _TITLE_WIDTH)
+    figure = make_subplots(
+        rows,
+        shared_xaxes=True,
+        subplot_titles=headings,
+        row_heights=heights,
+        vertical_spacing=(0.2 if all(headings) else 0.12) / rows,
+    )
+    top = 50 + 18 * len(lines)
+    text = "<br>".join(map(_escape, lines))
+    height = top + 60 + round(_PANEL_HEIGHT * sum(heights))
+    figure.update_layout(
+        template="plotly_white",
+        title={"text": text, "font_size": 13, "y": 1 - 20 / height, "yanchor": "top"},
+        height=height,
+        margin={"t": top, "b": 60},
+    )
+    figure.update_annotations(font_size=12)
+    figure.update_xaxes(title_text="Time, UTC" if clock.dated else "Time, s", row=rows)
+    return figure
+
+
+def _add_line(
+    figure: Figure,
+    row: int,
+    series: dict[str, Any],
+    clock: Clock,
+    colour: str,
+    width: float,
+    **options: Any,
+) -> None:
+    line = {"color": _read_colours()[colour], "width": width}
+    x = _place(series["t"], clock)
+    figure.add_scatter(x=x, y=series["y"], mode="lines", line=line, row=row, col=1, **options)
+
+
+def _add_mode(
+    figure: Figure, mode: dict[str, Any], clock: Clock, name: str, colour: str, symbol: str
+) -> None:
+    for row, quantity in (2, "frequency"), (3, "damping"):
+        figure.add_scatter(
+            x=_place(mode["t"], clock),
+            y=mode[quantity],
+            mode="markers",
+            marker={"color": _read_colours()[colour], "size": 5, "symbol": symbol},
+            name=_escape(name),
+            legendgroup=name,
+            showlegend=row == 2,
+            row=row,
+            col=1,
+        )
+
+
+def _add_verdicts(figure: Figure, spans: list[dict[str, Any]], clock: Clock) -> None:
+    for level in dict.fromkeys(span["level"] for span in spans):
+        ends = [(span["start"], span["end"]) for span in spans if span["level"] == level]
+        series = {
+            "t": [t for start, end in ends for t in (start, end, end)],
+            "y": ["Verdict", "Verdict", None] * len(ends),
+        }
+        _add_line(figure, 4, series, clock, level, 16, name=level)
+
+
+def _place(offsets_s: list[float], clock: Clock) -> np.ndarray:
+    """Return the places on the time axis for seconds since the recording's first window."""
+    times_s = clock.start_s + np.array(offsets_s, float)
+    return np.round(times_s * 1e3).astype("datetime64[ms]") if clock.dated else times_s
+
+
+def _escape(text: str) -> str:
+    """Escape a label, since plotly reads labels as a subset of HTML, links included."""
+    return escape(text, quote=False)
+
+
+@cache
+def _read_colours() -> dict[str, str]:
+    style = (STATIC / "modewatch.css").read_text("utf-8")
+    return dict(re.findall(r"--([\w-]+): (#\w{6});", style))
