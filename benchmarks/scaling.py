@@ -3,7 +3,7 @@
 Each PMU sends frequency and two phasors 30 times a second, and two undamped modes run throughout.
 A step is charged for unpacking what it takes and packing what it gives. The source is the real
 intake, reading librdkafka's mock broker; librdkafka's own threads are left out, since they do not
-hold Python's lock. A runner's costs come on top. docs/operations.md sizes fleets from this.
+hold Python's lock. A runner's costs come on top. docs/deploy.md sizes fleets from this.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 # Beam's Python worker, with modewatch and its compiled kernels. Build it from the checkout's root:
 #   docker build -f infra/Dockerfile -t modewatch .
-# docs/operations.md has the builds for Dataflow.
+# docs/deploy.md has the builds for Dataflow.
 
 # Google's launcher base image. Only the target "launcher" needs it.
 ARG LAUNCHER_IMAGE=scratch

@@ -1,4 +1,4 @@
-# Kafka, Flink and the monitor on one machine, with no logins. See docs/operations.md.
+# Kafka, Flink and the monitor on one machine, with no logins. See docs/deploy.md.
 
 x-modewatch: &modewatch
   build: {context: .., dockerfile: infra/Dockerfile}

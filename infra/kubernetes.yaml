@@ -1,5 +1,5 @@
 # A Flink session cluster for the Flink Kubernetes operator, and a Job that submits the monitor.
-# Name your own image and storage class. See docs/operations.md.
+# Name your own image and storage class. See docs/deploy.md.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata: {name: modewatch-state}

@@ -257,12 +257,12 @@ def _resolve(module: ModuleType, name: str) -> object:
     if new := OLD_NAMES.get(f"{old}:{name}"):
         place, _, new_name = new.rpartition(":")
         return getattr(import_module(_ROOT + (place or moved_to)), new_name)
+    if name == "__all__":
+        return _list_names(old, moved_to)
     # A module that became a package is asked for its submodules while they are being imported.
-    if moved_to != old and not PathFinder.find_spec(name, vars(module).get("__path__", [])):
-        if name == "__all__":
-            return _list_names(old, moved_to)
-        if not name.startswith("__"):
-            return getattr(import_module(_ROOT + moved_to), name)
+    is_submodule = PathFinder.find_spec(name, vars(module).get("__path__", []))
+    if moved_to != old and not is_submodule and not name.startswith("__"):
+        return getattr(import_module(_ROOT + moved_to), name)
     raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
 

@@ -1,4 +1,4 @@
-"""Modewatch publishes these records. docs/records.md explains each field."""
+"""Modewatch publishes these records. docs/reference/records.md explains each field."""
 
 from typing import Literal, get_args
 

@@ -1,1 +1,1 @@
-"""The experiments of the paper that docs/paper.md describes."""
+"""The experiments of the paper that docs/reference/figures.md describes."""
