@@ -1,18 +1,21 @@
-"""The encoding of saved state and of elements between pipeline steps. It never uses pickle.
+"""Encode saved state, and elements between pipeline steps, without ever using pickle.
 
 One byte gives the format's version; MessagePack follows. A Struct is the array of its fields, so
-a new field must come last and have a default. A numpy array is extension type 1.
+a new field must come last and have a default. Any other change needs a new version and a
+migration: see `migrations.py`. A numpy array is extension type 1.
 """
 
 import struct
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
+from msgspec.inspect import type_info
+
+from modewatch.schemas.migrations import migrate
 
 FORMAT_VERSION = 1
-_HEADER = bytes([FORMAT_VERSION])
 _ARRAY = 1
 _DTYPES = tuple(np.dtype(name) for name in ("<f8", "<f4", "<c16", "<c8", "<i8"))
 _CODES = {dtype: code for code, dtype in enumerate(_DTYPES)}
@@ -23,21 +26,54 @@ T = TypeVar("T")
 
 
 class UnreadableError(ValueError):
-    """Bytes that are damaged, or from a later release."""
+    """The bytes are damaged, or come from a later release."""
 
 
 def pack(value: object) -> bytes:
-    return _HEADER + _ENCODER.encode(value)
+    """Encode a value in the present format version."""
+    return FORMAT_VERSION.to_bytes() + _ENCODER.encode(value)
 
 
 def unpack(data: bytes, kind: type[T]) -> T:
-    """Arrays in the result own their memory."""
-    if data[:1] != _HEADER:
-        raise UnreadableError(f"format version {data[:1].hex() or 'missing'}; this reads 01")
+    """Decode bytes of this format version or an older one. The arrays own their memory."""
+    if not (data and 1 <= data[0] <= FORMAT_VERSION):
+        found = data[:1].hex() or "missing"
+        raise UnreadableError(f"format version {found}; this reads up to {FORMAT_VERSION:02x}")
+    version, body = data[0], memoryview(data)[1:]
     try:
-        return _decoder(kind).decode(memoryview(data)[1:])  # type: ignore[arg-type]
-    except (msgspec.DecodeError, struct.error, IndexError, TypeError, ValueError) as error:
-        raise UnreadableError(str(error)) from None
+        if version == FORMAT_VERSION:
+            return _decoder(kind).decode(body)  # type: ignore[arg-type]
+        return _read_older(version, _decoder(Any).decode(body), kind)
+    except (
+        msgspec.DecodeError,
+        struct.error,
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise UnreadableError(str(error)) from error
+
+
+def require_array(
+    what: str, array: np.ndarray, shape: tuple[int, ...], dtype: type = np.float64
+) -> None:
+    """Raise ValueError unless the array has that shape and type, since kernels check neither.
+
+    Call it from a stored type's `__post_init__`, and `unpack` refuses bytes that do not fit.
+    """
+    if array.shape != shape or array.dtype.type is not dtype:
+        raise ValueError(
+            f"{what} is {array.dtype} {list(array.shape)}, "
+            f"where {np.dtype(dtype)} {list(shape)} is needed"
+        )
+
+
+def _read_older(version: int, plain: Any, kind: Any) -> Any:
+    """Migrate a plain value, and put it through the same decoder and checks as present bytes."""
+    versions, read = range(version, FORMAT_VERSION), partial(_read_older, version)
+    return _decoder(kind).decode(_ENCODER.encode(migrate(plain, _inspect(kind), versions, read)))
 
 
 def _pack_array(array: Any) -> Any:
@@ -54,8 +90,9 @@ def _unpack_array(_: int, data: memoryview) -> np.ndarray:
 
 
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=_pack_array)
+_inspect = cache(type_info)
 
 
 @cache
-def _decoder(kind: type) -> msgspec.msgpack.Decoder:
+def _decoder(kind: Any) -> msgspec.msgpack.Decoder:
     return msgspec.msgpack.Decoder(kind, ext_hook=_unpack_array)

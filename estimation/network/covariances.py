@@ -1,4 +1,4 @@
-"""Running lagged covariances of a network's decimated signals, over a sliding span.
+"""Keep running lagged covariances of a network's decimated signals, over a sliding span.
 
 The span is a few parts, each a sum of products, and the oldest fades as the newest fills. Data
 comes in chunks. One far louder than is typical belongs to an event, and is left out with the next.
@@ -13,6 +13,7 @@ from msgspec.structs import astuple, replace
 from numpy.lib.stride_tricks import sliding_window_view
 
 from modewatch.estimation.node.decimation import DT
+from modewatch.schemas.packing import require_array
 from modewatch.schemas.settings.monitor import AmbientSettings
 
 _PARTS = 4
@@ -46,6 +47,17 @@ class Covariances(Struct, frozen=True, array_like=True):
     held: LagSums | None = None  # from an oscillation that is still going
     steady: bool = False  # it has lasted a whole part, so what is held counts for now
 
+    def check_arrays(self, channels: int, lags: int) -> None:
+        """Raise ValueError unless all arrays fit that many channels and lags."""
+        require_array("the meter's recent data", self.recent, (channels, lags - 1))
+        require_array("the meter's typical power", self.typical, (channels,))
+        require_array("the meter's attendance", self.attendance, (channels,))
+        square = lags, channels, channels
+        for sums in (*self.parts, self.held) if self.held else self.parts:
+            require_array("the meter's sum of products", sums.products, square, np.float32)
+            require_array("the meter's count of pairs", sums.pairs, (lags,))
+            require_array("the meter's count of samples", sums.present, (channels,))
+
 
 def new_covariances(channels: int, lags: int) -> Covariances:
     recent = np.full((channels, lags - 1), np.nan)
@@ -55,12 +67,12 @@ def new_covariances(channels: int, lags: int) -> Covariances:
 def accumulate(
     state: Covariances, chunk: np.ndarray, swinging: bool, settings: AmbientSettings
 ) -> Covariances:
-    """`swinging` says that the filters saw an oscillation during the chunk, or close to it."""
-    state, chunk = _screened(*_with_shared_gaps(state, chunk), settings)
+    """Add a chunk. `swinging` says that the filters saw an oscillation in it, or close to it."""
+    state, chunk = _screen(*_share_gaps(state, chunk), settings)
     if state.held and not swinging:
         state = replace(state, recent=state.recent * np.nan, held=None, steady=False)
     both, n = np.concatenate([state.recent, chunk], axis=1), chunk.shape[1]
-    part, held, steady = _products(both, n), state.held, state.steady
+    part, held, steady = _sum_products(both, n), state.held, state.steady
     if swinging:
         held = held + part if held else part
         nothing = LagSums(0 * part.products, 0 * part.pairs, 0 * part.present, n)
@@ -77,7 +89,7 @@ def accumulate(
     return replace(state, recent=both[:, n:], parts=parts, held=held, steady=steady)
 
 
-def _with_shared_gaps(state: Covariances, chunk: np.ndarray) -> tuple[Covariances, np.ndarray]:
+def _share_gaps(state: Covariances, chunk: np.ndarray) -> tuple[Covariances, np.ndarray]:
     absent = chunk != chunk
     regular = absent[state.attendance > _REGULAR]
     shared = regular.sum(axis=0) > _MOST_ABSENT * len(regular)
@@ -88,10 +100,10 @@ def _with_shared_gaps(state: Covariances, chunk: np.ndarray) -> tuple[Covariance
     return replace(state, attendance=attendance), np.where(shared, np.nan, chunk)
 
 
-def _screened(
+def _screen(
     state: Covariances, chunk: np.ndarray, settings: AmbientSettings
 ) -> tuple[Covariances, np.ndarray]:
-    """Learns what is typical, and blanks a chunk that is loud or follows one."""
+    """Learn what is typical, and blank a chunk that is loud or follows one."""
     counts = (chunk == chunk).sum(axis=1)
     power = np.nansum(chunk**2, axis=1) / np.where(2 * counts > chunk.shape[1], counts, np.nan)
     excess = np.log(power + 1e-12) - state.typical
@@ -105,8 +117,8 @@ def _screened(
     return replace(state, typical=typical, chunks=chunks, wary=loud), kept
 
 
-def _products(samples: np.ndarray, n: int) -> LagSums:
-    """Of the last n samples with those before them."""
+def _sum_products(samples: np.ndarray, n: int) -> LagSums:
+    """Sum the products of the last n samples with those before them."""
     present = samples == samples
     x, seen = np.nan_to_num(samples), present.any(axis=0).astype(float)
     earlier = sliding_window_view(x, n, axis=1)[:, ::-1]  # [channel, lag, time]
@@ -116,8 +128,11 @@ def _products(samples: np.ndarray, n: int) -> LagSums:
 
 
 def estimate(state: Covariances, settings: AmbientSettings) -> tuple[np.ndarray, np.ndarray, float]:
-    """The channels that had data nearly throughout, their R [lag, channel, channel], and how many
-    samples it rests on. Counting pairs for each lag keeps gaps from looking like damping."""
+    """Return the usable channels, their R [lag, channel, channel], and the samples it rests on.
+
+    A channel is usable if it had data nearly throughout. Counting pairs for each lag keeps gaps
+    from looking like damping.
+    """
     parts = state.parts
     weights = np.ones(len(parts))
     if len(parts) > _PARTS:

@@ -1,4 +1,4 @@
-"""A network's part: gather its nodes' decimated signals, and now and then identify its modes."""
+"""Gather a network's decimated signals, and now and then identify its ambient modes."""
 
 import math
 
@@ -11,6 +11,7 @@ from modewatch.estimation.node import decimation
 from modewatch.estimation.node.decimation import DT, PER_WINDOW
 from modewatch.estimation.numerics.conditioning import high_pass_gain
 from modewatch.schemas.estimates import Estimate, NetworkMode, NetworkView, Signal
+from modewatch.schemas.packing import require_array
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.monitor import AlarmSettings
 
@@ -28,11 +29,17 @@ class Meter(Struct, frozen=True, array_like=True):
     floors: np.ndarray
     calm_s: float = math.inf  # since the last oscillation
 
+    def __post_init__(self) -> None:
+        count = len(self.signals)
+        require_array("the meter's chunk", self.chunk, (count, self.chunk.shape[-1]))
+        require_array("the meter's floors", self.floors, (count,))
+        self.covariances.check_arrays(count, subspace.lags_for(count))
+
 
 def step_meter(
     meter: Meter | None, view: NetworkView, settings: Settings, alarmed: bool = False
 ) -> tuple[Meter | None, list[NetworkMode] | None]:
-    """The modes are None between estimates, and while there is too little data."""
+    """Take one window. The modes are None between estimates, and while data is too scarce."""
     ambient = settings.ambient
     rows = {s: i for i, s in enumerate(view.slow_signals) if view.has_data(s.pmu)}
     if rows and (not meter or view.window % _REVIEW_EVERY_S == 0):
@@ -61,7 +68,7 @@ def step_meter(
     if not (used.size and rows and count * DT >= ambient.least_s):
         return meter, None
     return meter, [
-        _mode(found, meter, used, settings)
+        _make_mode(found, meter, used, settings)
         for found in subspace.identify(R, count, DT)
         if settings.detection.min_hz <= found.pole.imag / math.tau <= ambient.max_hz
         and ambient.line_per_s < -found.pole.real < abs(found.pole) * ambient.max_damping_pct / 100
@@ -69,23 +76,26 @@ def step_meter(
 
 
 def _is_event(estimate: Estimate, alarms: AlarmSettings) -> bool:
-    """A well-damped ringdown is not one: it shows the grid's modes as truly as noise does."""
+    """Say whether a swing would mislead the meter.
+
+    A well-damped ringdown would not: it shows the grid's modes as truly as noise does.
+    """
     stands_out = estimate.strength >= alarms.floors and estimate.novelty_db >= alarms.unusual_db
     return stands_out and estimate.damping_ratio_pct < alarms.alert_pct
 
 
 def _new_meter(available: list[Signal], count: int, view: NetworkView) -> Meter:
-    """Signals from all over the fleet."""
+    """Start a meter on signals from all over the fleet."""
     signals = tuple(available[k * len(available) // count] for k in range(count))
     floors = view.slow_floors[[view.slow_signals.index(signal) for signal in signals]]
     state = covariances.new_covariances(count, subspace.lags_for(count))
     return Meter(signals, state, np.empty((count, 0)), floors)
 
 
-def _mode(
+def _make_mode(
     found: subspace.Identified, meter: Meter, used: np.ndarray, settings: Settings
 ) -> NetworkMode:
-    """Noise has no phase of its own, so the strongest signal's is 0."""
+    """Describe an identified mode. Noise has no phase, so the strongest signal's is set to 0."""
     hz = found.pole.imag / math.tau
     shape = found.shape / decimation.gain(hz) / high_pass_gain(hz, settings.detection.cutoff_hz)
     order = np.argsort(-np.abs(shape), kind="stable")

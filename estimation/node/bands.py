@@ -1,4 +1,4 @@
-"""The four RMS-energy bands that operators know: 0.01-0.15, 0.15-1, 1-5 Hz, and 5 Hz to Nyquist.
+"""Measure the RMS energy in operators' four bands: 0.01-0.15, 0.15-1, 1-5 Hz, and 5 Hz to Nyquist.
 
 They need no model, so they also cover governor and inverter swings outside the filter's range. Each
 edge is a fourth-order Butterworth filter, and the square is averaged over a few cycles.
@@ -12,6 +12,7 @@ import numpy as np
 from numba import njit
 
 from modewatch.schemas.estimates import NodeEstimate
+from modewatch.schemas.packing import require_array
 from modewatch.schemas.records import BandLevel, BandRecord
 
 EDGES_HZ = ((0.01, 0.15), (0.15, 1.0), (1.0, 5.0), (5.0, math.inf))
@@ -26,39 +27,46 @@ def new_bands(signals: int) -> np.ndarray:
     return np.zeros((_SQUARE + 1, signals, _BANDS))
 
 
+def check_bands(memory: np.ndarray, signals: int) -> None:
+    """Raise ValueError unless the memory is laid out as the kernel expects."""
+    require_array("the band memory", memory, (_SQUARE + 1, signals, _BANDS))
+
+
 def step_bands(memory: np.ndarray, increments: np.ndarray, rate_hz: float) -> np.ndarray:
-    """`increments` [signal, frame] come from the conditioning; only its first rows are taken."""
+    """Filter the conditioning's `increments` [signal, frame], in as many rows as `memory` has."""
     memory = memory.copy()
-    _filter(memory, increments, _sections(rate_hz), 1 / np.maximum(_AVERAGING_S * rate_hz, 1))
+    _filter(
+        memory, increments, _design_sections(rate_hz), 1 / np.maximum(_AVERAGING_S * rate_hz, 1)
+    )
     return memory
 
 
 def read_levels(memory: np.ndarray, rate_hz: float) -> np.ndarray:
-    """RMS [signal, band]; NaN for a band that this rate cannot carry."""
+    """Return the RMS [signal, band], with NaN for a band that this rate cannot carry."""
     carried = [low < 0.45 * rate_hz for low, _ in EDGES_HZ]
     return np.where(carried, np.sqrt(memory[_SQUARE]), np.nan)
 
 
-def make_band_records(views: Iterable[NodeEstimate]) -> tuple[BandRecord, ...]:
-    """One for each PMU that has data."""
+def make_band_records(estimates: Iterable[NodeEstimate]) -> tuple[BandRecord, ...]:
+    """Make a record for each PMU that has data."""
     records = []
-    for view in views:
+    for estimate in estimates:
         by_pmu: dict[str, list[BandLevel]] = {}
-        for signal, rms in zip(view.signals, view.levels.tolist(), strict=False):
+        for signal, rms in zip(estimate.signals, estimate.levels.tolist(), strict=False):
             values = tuple([value if value == value else None for value in rms])
             level = BandLevel(signal.channel.name, signal.channel.unit, values)
             by_pmu.setdefault(signal.pmu, []).append(level)
         records += [
-            BandRecord(time=float(view.window + 1), pmu=pmu, levels=tuple(found))
+            BandRecord(time=float(estimate.window + 1), pmu=pmu, levels=tuple(found))
             for pmu, found in by_pmu.items()
-            if view.health[pmu] in ("good", "gappy")
+            if estimate.health[pmu] in ("good", "gappy")
         ]
     return tuple(records)
 
 
 @lru_cache(maxsize=64)
-def _sections(rate_hz: float) -> np.ndarray:
-    """[section, (b0, b1, b2, a1, a2), band]. An edge that the rate cannot carry passes all."""
+def _design_sections(rate_hz: float) -> np.ndarray:
+    """Return [section, (b0, b1, b2, a1, a2), band]. An edge too high for the rate passes all."""
     table = np.zeros((_SECTIONS, 5, _BANDS))
     table[:, 0] = 1
     for band, edges in enumerate(EDGES_HZ):

@@ -1,4 +1,4 @@
-"""One window's step of a bank: a node's signals of one frame rate, and their filter."""
+"""Step a bank, which is a node's signals of one frame rate and their filter, by one window."""
 
 import math
 
@@ -16,6 +16,7 @@ from modewatch.estimation.numerics.cholesky import inverse
 from modewatch.estimation.numerics.fit import recent_gains, residuals
 from modewatch.estimation.numerics.uncertainty import error_replicates, mean_power
 from modewatch.schemas.estimates import Activity, Estimate
+from modewatch.schemas.packing import require_array
 
 # Spectra a few seconds apart hold nearly all that every second's would.
 _LEARN_EVERY = 3
@@ -37,6 +38,18 @@ class Bank(Struct, frozen=True, array_like=True):
     filter: ekf.Filter | None = None
     borrowed: np.ndarray | None = None  # the part of θ that was fed back, and is not own evidence
 
+    def __post_init__(self) -> None:
+        # Only the node knows how many bins the background must have, so it checks that.
+        rows = len(self.memory)
+        conditioning.check_memory(self.memory, rows)
+        require_array("the history", self.history, (rows, self.history.shape[-1]), np.float32)
+        require_array("the white noise level", self.white, (rows,))
+        require_array("the innovations' power", self.R, (rows,))
+        if self.filter:
+            self.filter.check_arrays(rows)
+            if self.borrowed is not None:
+                require_array("the borrowed part of theta", self.borrowed, self.filter.theta.shape)
+
 
 def new_bank(channels: int, tuning: Tuning) -> Bank:
     return Bank(
@@ -49,7 +62,7 @@ def new_bank(channels: int, tuning: Tuning) -> Bank:
 
 
 def rearrange_bank(bank: Bank, rows: list[int | None], tuning: Tuning) -> Bank:
-    """A bank whose channels are those rows of this one, or new. Its filter starts again."""
+    """Return a bank whose channels are those rows of this one, or new. Its filter starts again."""
     fresh = new_bank(len(rows), tuning)
     target = [i for i, row in enumerate(rows) if row is not None]
     source = [row for row in rows if row is not None]
@@ -88,7 +101,7 @@ def step_bank(
     state, R = bank.filter, np.maximum(bank.R, least_R)
     span = min(bank.span + y.shape[1], history.shape[1])
     borrowed = bank.borrowed
-    innovation_power = signal_power = _mean_squares(y)
+    innovation_power = signal_power = _average_squares(y)
     if state:
         stepping = tuning.dt, tuning.fading, _LEAST_INFORMATION
         before, (state, innovation_power) = state, ekf.advance(state, y, R, *stepping)
@@ -117,7 +130,7 @@ def step_bank(
     if filling or (span >= tuning.size and turn % _LEARN_EVERY == 0):
         elapsed_s = (span - background.frames) * tuning.dt if filling else float(_LEARN_EVERY)
         timing = elapsed_s, settings.background_s, settings.young_s
-        ordinary = _without_events(view) if view else history[:, -span:].astype(np.float64)
+        ordinary = _remove_events(view) if view else history[:, -span:].astype(np.float64)
         background = spectrum.update_background(
             background, ordinary, tuning.size, least_power, *timing
         )
@@ -125,31 +138,34 @@ def step_bank(
 
     if view:
         bank = Bank(memory, history, background, white, R, span, view.filter, borrowed)
-        return bank, "tracking", _estimates(view, R, borrowed, layout)
+        return bank, "tracking", _make_estimates(view, R, borrowed, layout)
     bank = Bank(memory, history, background, white, R, span)
     if not judged:
         return bank, "starting", ()
     return bank, "quiet" if span >= tuning.shortest_span else "settling", ()
 
 
-def _without_events(view: FilterAssessment) -> np.ndarray:
-    """An event must not become what is usual, nor hide a smaller one behind its skirts."""
+def _remove_events(view: FilterAssessment) -> np.ndarray:
+    """Return the samples less their unusual modes.
+
+    An event must not become what is usual, nor hide a smaller one behind its skirts.
+    """
     unusual = view.standing.novelty_db >= view.scene.tuning.settings.unlearnt_db
     return residuals(view.scene.y, view.filter.a * unusual.repeat(2)[:, None], view.phi)
 
 
 def _is_sound(state: ekf.Filter, tuning: Tuning) -> bool:
-    """False for NaN too."""
+    """Say whether the filter's numbers are in range, which NaN is not."""
     theta = state.theta.tolist()
     in_range = all(abs(x) < math.pi * tuning.rate_hz for x in theta)
     bounded = all(abs(sigma) * tuning.settings.history_s < 300 for sigma in theta[1::2])
     return in_range and bounded and math.isfinite(state.a.sum())
 
 
-def _estimates(
+def _make_estimates(
     view: FilterAssessment, R: np.ndarray, borrowed: np.ndarray | None, layout: Layout
 ) -> tuple[Estimate, ...]:
-    """The filter's modes that are worth reporting, with the conditioning undone."""
+    """Return the filter's modes that are worth reporting, with the conditioning undone."""
     scene, state, phi, e, standing = view
     tuning = scene.tuning
     span_s = scene.y.shape[1] * tuning.dt
@@ -177,7 +193,7 @@ def _estimates(
                 replicates=replicates[l],
                 strength=float(standing.now[l] * abs(recent[l] / gain)),
                 novelty_db=float(standing.novelty_db[l]),
-                phasors=_phasors(
+                phasors=_scale_phasors(
                     state.a, l, *factors, layout.is_angle, scene.y, tuning.shortest_span
                 ),
             )
@@ -186,7 +202,7 @@ def _estimates(
 
 
 @njit(cache=True)
-def _phasors(
+def _scale_phasors(
     a: np.ndarray,
     l: int,
     factor: complex,
@@ -195,7 +211,7 @@ def _phasors(
     y: np.ndarray,
     lately: int,
 ) -> np.ndarray:
-    """Mode l's phasors times a factor; NaN for a channel with none of the last `lately` samples."""
+    """Return mode l's phasors times a factor, or NaN for a channel with no sample `lately`."""
     z = np.full(len(y), complex(np.nan, np.nan))
     for m in range(len(y)):
         for value in y[m, -lately:]:
@@ -207,8 +223,8 @@ def _phasors(
 
 
 @njit(cache=True, error_model="numpy")
-def _mean_squares(y: np.ndarray) -> np.ndarray:
-    """Of each row's present samples; NaN if it has none."""
+def _average_squares(y: np.ndarray) -> np.ndarray:
+    """Return the mean square of each row's present samples, or NaN if it has none."""
     out = np.empty(len(y))
     for m in range(len(y)):
         total = count = 0.0

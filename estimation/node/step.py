@@ -1,4 +1,4 @@
-"""A node: one PMU or a concentrator, with the reduced EKF over its own and its neighbours' signals.
+"""A node is a PMU or a concentrator, and runs the reduced EKF on its neighbourhood's signals.
 
 PMUs of different frame rates go to separate banks, so nothing is ever resampled. A window's
 result is the same whether its samples come alone or inside a long block.
@@ -14,7 +14,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numba import njit
 
-from modewatch.estimation.node.bands import new_bands, read_levels, step_bands
+from modewatch.estimation.node.bands import check_bands, new_bands, read_levels, step_bands
 from modewatch.estimation.node.bank import Bank, new_bank, rearrange_bank, step_bank
 from modewatch.estimation.node.decimation import decimate
 from modewatch.estimation.node.layout import Layout, Member, lay_out
@@ -31,18 +31,32 @@ _HEALTH: tuple[Health, ...] = ("silent", "frozen", "gappy", "good")
 
 
 class Group(Struct, frozen=True, array_like=True):
-    """The PMUs of one frame rate."""
+    """A group holds a node's PMUs of one frame rate."""
 
     rate_hz: float
     members: tuple[Member, ...]
     bank: Bank
     bands: np.ndarray  # the memory of its own signals' band filters
 
+    def __post_init__(self) -> None:
+        rows = own_rows = 0
+        for member in self.members:
+            rows += len(member.channels)
+            own_rows += member.own * len(member.channels)
+        if len(self.bank.memory) != rows:
+            raise ValueError(f"a bank has {len(self.bank.memory)} rows for {rows} signals")
+        check_bands(self.bands, own_rows)
+
 
 class NodeState(Struct, frozen=True, array_like=True):
     next_window: int
     groups: tuple[Group, ...]
-    made_with: str  # the settings without which the groups mean nothing
+    made_with: str  # the settings without which the groups mean nothing; spectrum_s comes first
+
+    def __post_init__(self) -> None:
+        for group in self.groups:
+            size = round(float(self.made_with.partition(" ")[0]) * group.rate_hz)
+            group.bank.background.check_arrays(len(group.bank.memory), size // 2 + 1)
 
 
 def step_node(
@@ -85,17 +99,17 @@ def step_node(
             groups = _regroup(groups, joining[first], own, settings)
         stepped = [_step_group(g, node, range(first, stop), signals, settings) for g in groups]
         groups = tuple(group for group, _ in stepped)
-        views = [list(views) for views in zip(*(views for _, views in stepped), strict=True)]
+        by_window = list(zip(*(of_group for _, of_group in stepped), strict=True))
         for window in range(max(first, windows.start), stop):
-            seen = [view for view in views[window - first] if view.health] if views else []
-            if unheard := set(own).difference(*(view.health for view in seen)):
+            seen = [e for e in by_window[window - first] if e.health] if by_window else []
+            if unheard := set(own).difference(*(estimate.health for estimate in seen)):
                 silent: dict[str, Health] = dict.fromkeys(sorted(unheard), "silent")
                 seen.append(NodeEstimate(node, window, "quiet", silent))
             estimates += seen
     return NodeState(windows.stop, groups, made_with), estimates
 
 
-def _tuning(rate_hz: float, settings: Settings) -> Tuning:
+def _tune(rate_hz: float, settings: Settings) -> Tuning:
     return tune(rate_hz, settings.detection, settings.known_modes)
 
 
@@ -111,7 +125,7 @@ def _regroup(
         members = tuple(sorted(here, key=lambda member: (not member.own, member.pmu)))
         layout = lay_out(members, settings.floors)
         signals, bands = layout.signals, new_bands(layout.own_rows)
-        old, tuning = before.get(rate_hz), _tuning(rate_hz, settings)
+        old, tuning = before.get(rate_hz), _tune(rate_hz, settings)
         if not old:
             bank = new_bank(len(signals), tuning)
         elif old.members == members:
@@ -126,7 +140,7 @@ def _regroup(
 def _step_group(
     group: Group, node: str, windows: range, blocks: list[Block], settings: Settings
 ) -> tuple[Group, list[NodeEstimate]]:
-    layout, tuning = lay_out(group.members, settings.floors), _tuning(group.rate_hz, settings)
+    layout, tuning = lay_out(group.members, settings.floors), _tune(group.rate_hz, settings)
     edges = [first_frame_of(w, group.rate_hz) for w in range(windows.start, windows.stop + 1)]
     x = _stack(group, layout, blocks, edges[0], edges[-1])
     own_signals = layout.signals[: layout.own_rows]
@@ -137,15 +151,15 @@ def _step_group(
     slow_index = np.array(slow_rows, np.intp)
 
     stagger = zlib.crc32(node.encode())  # so that nodes do not all search and learn at once
-    bank, bands, views = group.bank, group.bands, []
+    bank, bands, estimates = group.bank, group.bands, []
     for window, (low, high) in zip(windows, pairwise(edges), strict=True):
         frames = x[:, low - edges[0] : high - edges[0]].copy()
-        shares = _present_shares(frames, layout.own_rows)
+        shares = _measure_presence(frames, layout.own_rows)
         bank, activity, modes = step_bank(bank, frames, window + stagger, layout, tuning)
         bands = step_bands(bands, frames, group.rate_hz)
-        codes = _health(shares, bank.memory, first_rows, frozen_frames).tolist()
+        codes = _grade_health(shares, bank.memory, first_rows, frozen_frames).tolist()
         publishing = (window + 1) % settings.bands.every_s == 0
-        views.append(
+        estimates.append(
             NodeEstimate(
                 node,
                 window,
@@ -161,11 +175,11 @@ def _step_group(
                 read_levels(bands, group.rate_hz) if publishing else _NO_LEVELS,
             )
         )
-    return Group(group.rate_hz, group.members, bank, bands), views
+    return Group(group.rate_hz, group.members, bank, bands), estimates
 
 
 def _stack(group: Group, layout: Layout, blocks: list[Block], first: int, end: int) -> np.ndarray:
-    """The group's signals [M, N] from frame `first` to `end`."""
+    """Return the group's signals [M, N] from frame `first` to `end`."""
     x = np.full((len(layout.signals), end - first), np.nan)
     channels = {member.pmu: member.channels for member in group.members}
     for block in blocks:
@@ -178,7 +192,7 @@ def _stack(group: Group, layout: Layout, blocks: list[Block], first: int, end: i
 
 
 @njit(cache=True, error_model="numpy")
-def _present_shares(x: np.ndarray, rows: int) -> np.ndarray:
+def _measure_presence(x: np.ndarray, rows: int) -> np.ndarray:
     shares = np.zeros(rows)
     for m in range(rows):
         for value in x[m]:
@@ -188,10 +202,10 @@ def _present_shares(x: np.ndarray, rows: int) -> np.ndarray:
 
 
 @njit(cache=True)
-def _health(
+def _grade_health(
     shares: np.ndarray, memory: np.ndarray, first_rows: np.ndarray, frozen: float
 ) -> np.ndarray:
-    """For each PMU, the index in _HEALTH of its best signal."""
+    """Return, for each PMU, the index in _HEALTH of its best signal."""
     codes = np.zeros(len(first_rows) - 1, np.int64)
     for pmu in range(len(codes)):
         for m in range(first_rows[pmu], first_rows[pmu + 1]):

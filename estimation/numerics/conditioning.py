@@ -10,6 +10,7 @@ import math
 import numpy as np
 from numba import njit
 
+from modewatch.schemas.packing import require_array
 from modewatch.schemas.samples import ABSURD
 
 DELAY_FRAMES = 3
@@ -25,20 +26,25 @@ def new_memory(channels: int) -> np.ndarray:
     return memory
 
 
+def check_memory(memory: np.ndarray, channels: int) -> None:
+    """Raise ValueError unless the memory is laid out as the kernel expects."""
+    require_array("the conditioning memory", memory, (channels, LEVEL + 1))
+
+
 def high_pass(cutoff_hz: float, rate_hz: float) -> np.ndarray:
-    """(b, a1, a2) of the second-order Butterworth b (1 - z⁻¹)² / (1 + a1 z⁻¹ + a2 z⁻²)."""
+    """Return (b, a1, a2) of the second-order Butterworth b (1 - z⁻¹)² / (1 + a1 z⁻¹ + a2 z⁻²)."""
     k = math.tan(math.pi * cutoff_hz / rate_hz)
     b = 1 / (1 + math.sqrt(2) * k + k * k)
     return np.array([b, 2 * (k * k - 1) * b, (1 - math.sqrt(2) * k + k * k) * b])
 
 
 def high_pass_gain(frequency_hz: float, cutoff_hz: float) -> float:
-    """At any frame rate, nearly."""
+    """Return the high-pass's gain, which is nearly the same at any frame rate."""
     return 1 / math.sqrt(1 + (cutoff_hz / frequency_hz) ** 4)
 
 
 def response(coefficients: np.ndarray, pole_per_frame: complex) -> tuple[complex, complex]:
-    """The factors that conditioning applies to a mode: in any signal, and in an angle's rate."""
+    """Return conditioning's factors on a mode: in any signal, and in an angle's rate."""
     b, a1, a2 = coefficients.tolist()
     back = math.e**-pole_per_frame
     gain = b * (1 - back) ** 2 / (1 + a1 * back + a2 * back * back)
@@ -46,8 +52,8 @@ def response(coefficients: np.ndarray, pole_per_frame: complex) -> tuple[complex
 
 
 @njit(cache=True, error_model="numpy")
-def _median(values: np.ndarray, count: int) -> float:
-    """Of the first `count` values, which it sorts."""
+def _find_median(values: np.ndarray, count: int) -> float:
+    """Sort the first `count` values in place, and return their median."""
     for i in range(1, count):
         j, x = i, values[i]
         while j and values[j - 1] > x:
@@ -64,7 +70,7 @@ def _is_spike(seven: np.ndarray, typical_step: float, steps: float, scratch: np.
         if x == x:
             scratch[count] = x
             count += 1
-    distance = abs(seven[DELAY_FRAMES] - _median(scratch, count))
+    distance = abs(seven[DELAY_FRAMES] - _find_median(scratch, count))
     if distance <= steps * typical_step:
         return False
     # The crests of a sudden, fast swing are far from the median too, but most steps there are long.
@@ -74,7 +80,7 @@ def _is_spike(seven: np.ndarray, typical_step: float, steps: float, scratch: np.
         if step == step:
             scratch[count] = step
             count += 1
-    _median(scratch, max(count, 1))
+    _find_median(scratch, max(count, 1))
     return count < 3 or distance > steps * scratch[(count - 1) // 2]
 
 

@@ -1,4 +1,4 @@
-"""The extended Kalman filter for damped sinusoids, in two-stage form (Friedland, 1969).
+"""Run the extended Kalman filter for damped sinusoids, in two-stage form (Friedland, 1969).
 
 M channels see the same L modes. Channel m reads Σ_l Re z_lm plus noise of variance R_m, and a
 step multiplies each phasor z_lm by exp((-σ_l + iω_l) dt). Given θ = (ω_1, σ_1, ω_2, ...) the
@@ -17,6 +17,7 @@ from msgspec import Struct
 from numba import njit
 
 from modewatch.estimation.numerics import cholesky
+from modewatch.schemas.packing import require_array
 
 # Fading inflates whatever is not observed. Beyond this many R, it stops.
 _LARGEST_B = 1e8
@@ -29,7 +30,7 @@ FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
 class Filter(Struct, frozen=True, array_like=True):
-    """The estimate after a sample, with n = 2L."""
+    """A filter holds the estimate after a sample, with n = 2L."""
 
     theta: np.ndarray  # [n]: ω in rad/s and σ in 1/s of each mode
     J: np.ndarray  # [n, n]: information on θ
@@ -39,13 +40,22 @@ class Filter(Struct, frozen=True, array_like=True):
 
     @property
     def phasors(self) -> np.ndarray:
-        """z, complex [L, M]."""
+        """Return z, which is complex [L, M]."""
         return self.a[0::2] + 1j * self.a[1::2]
 
     @property
     def poles(self) -> list[complex]:
-        """-σ + iω of each mode."""
+        """Return -σ + iω of each mode."""
         return [complex(-sigma, omega) for omega, sigma in self.theta.reshape(-1, 2).tolist()]
+
+    def check_arrays(self, channels: int) -> None:
+        """Raise ValueError unless all arrays fit one or more whole modes on that many channels."""
+        n = 2 * max(self.theta.size // 2, 1)
+        require_array("the filter's theta", self.theta, (n,))
+        require_array("the filter's J", self.J, (n, n))
+        require_array("the filter's a", self.a, (n, channels))
+        require_array("the filter's B", self.B, (n, n, channels))
+        require_array("the filter's V", self.V, (n, n, channels))
 
 
 def advance(
@@ -59,7 +69,7 @@ def advance(
     """Predict and update for each column of y [M, N], in which NaN is a missing sample.
 
     Each prediction multiplies the covariance by `fading` (λ ≥ 1), but J's diagonal never fades
-    below `least_information`. Also returns each channel's mean squared innovation, or NaN.
+    below `least_information`. Also return each channel's mean squared innovation, or NaN.
     """
     arrays = state.theta.copy(), state.J.copy(), state.a.copy(), state.B.copy(), state.V.copy()
     samples = np.ascontiguousarray(y.T, dtype=np.float64)
@@ -81,9 +91,12 @@ def two_stage_steps(
     fading: float,
     least_information: float,
 ) -> np.ndarray:
-    """A large fleet is limited by memory, so each sample makes one pass, a tile of channels at a
+    """Step the arrays in place through y [N, M], and return the mean squared innovations.
+
+    A large fleet is limited by memory, so each sample makes one pass, a tile of channels at a
     time, over only the upper half of B. The correction V d needs every tile, and so is put off
-    until the next pass."""
+    until the next pass.
+    """
     n, M = a.shape
     # For one tile, whose channel m is at index m - first. u is B hᵀ, and g is h V.
     width = min(M, _TILE)
@@ -100,7 +113,7 @@ def two_stage_steps(
                     a[i, m] += V[i, j, m] * step
 
     def predict(tile: range, first: np.uint64) -> None:
-        """a ← A a, V ← A V + ∂(A a)/∂θ, B ← λ A B Aᵀ + Q."""
+        """Set a ← A a, V ← A V + ∂(A a)/∂θ, B ← λ A B Aᵀ + Q."""
         for m in tile:
             fade[m - first] = 0.0
         for p in range(0, n, 2):
@@ -139,7 +152,7 @@ def two_stage_steps(
                     B[p + 1, q, m], B[p + 1, q + 1, m] = r2 * cq - r3 * sq, r2 * sq + r3 * cq
 
     def innovate(tile: range, first: np.uint64, k: int) -> None:
-        """The innovations e and their weights w. h picks the real part of each phasor."""
+        """Find the innovations e and their weights w. h picks the real part of each phasor."""
         for i in range(n):
             for m in tile:
                 u[i, m - first], g[i, m - first] = B[0, i, m], V[0, i, m]
@@ -161,7 +174,7 @@ def two_stage_steps(
             seen[m] += 1.0 if present else 0.0
 
     def update(tile: range, first: np.uint64) -> None:
-        """J ← J + Σ w gᵀg and f ← f + Σ w gᵀe, and then each channel with gain w u."""
+        """Set J ← J + Σ w gᵀg and f ← f + Σ w gᵀe, then update each channel with gain w u."""
         for i in range(n):
             for j in range(i + 1):
                 total = J[i, j]
@@ -228,7 +241,7 @@ def _run_one_mode(
     fading: float,
     least_information: float,
 ) -> np.ndarray:
-    """The same steps for the commonest case, in one pass over the channels for each sample.
+    """Take the same steps for the commonest case, in one pass over the channels for each sample.
 
     With few channels the general kernel spends most of its time starting loops. Here a sample's
     correction V d is put off until the next pass, and the turn is updated instead of recomputed.

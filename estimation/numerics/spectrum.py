@@ -1,4 +1,4 @@
-"""Short spectra, the background that they are judged against, and their peaks.
+"""Compute short spectra, the background that they are judged against, and their peaks.
 
 Power is scaled so that white noise of variance R has mean power R in every bin. A sinusoid of
 amplitude A, over N samples, peaks at A² N / 6.
@@ -11,6 +11,8 @@ import numpy as np
 from msgspec import Struct
 from numba import njit
 
+from modewatch.schemas.packing import require_array
+
 # The mean of the log of an exponential variable is this much below the log of its mean.
 _LOG_BIAS = 0.5772
 # A Hann line is four bins wide, so the median of nine is clear of it.
@@ -21,7 +23,7 @@ _AROUND_BINS = 48
 
 
 class Background(Struct, frozen=True, array_like=True):
-    """What each channel's spectrum is normally like. Arrays are [channel, bin]."""
+    """A background is what each channel's spectrum is normally like. Arrays are [channel, bin]."""
 
     age_s: np.ndarray  # [channel]: how long it has been learnt for
     usual: np.ndarray  # the slow average of log power, with any lines and ambient modes
@@ -29,9 +31,15 @@ class Background(Struct, frozen=True, array_like=True):
     frames: int = 0  # in the longest spectrum so far
 
     def white_level(self) -> np.ndarray:
-        """The noise in each channel's typical bin, or 0 until it is known."""
+        """Return the noise in each channel's typical bin, or 0 until it is known."""
         sparse = np.sort(self.noise[:, ::_MEDIAN_BINS], axis=1)
         return np.where(self.age_s > 0, sparse[:, sparse.shape[1] // 2], 0.0).astype(np.float64)
+
+    def check_arrays(self, channels: int, bins: int) -> None:
+        """Raise ValueError unless all arrays fit spectra of that many channels and bins."""
+        require_array("the background's age", self.age_s, (channels,))
+        require_array("the usual spectrum", self.usual, (channels, bins), np.float32)
+        require_array("the noise spectrum", self.noise, (channels, bins), np.float32)
 
 
 def new_background(channels: int, size: int) -> Background:
@@ -47,13 +55,16 @@ def hann(count: int) -> np.ndarray:
 
 
 def power_spectrum(y: np.ndarray, size: int) -> np.ndarray:
-    """Of the last `size` samples of y [M, N], or all if fewer. NaN for a mostly missing channel."""
-    spectrum = np.fft.rfft(_tapered(y, hann(min(size, y.shape[1])), size))
+    """Return the spectrum of the last `size` samples of y [M, N], or of all if there are fewer.
+
+    A channel that is mostly missing gets NaN.
+    """
+    spectrum = np.fft.rfft(_taper(y, hann(min(size, y.shape[1])), size))
     return spectrum.real**2 + spectrum.imag**2
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
-def _tapered(y: np.ndarray, window: np.ndarray, size: int) -> np.ndarray:
+def _taper(y: np.ndarray, window: np.ndarray, size: int) -> np.ndarray:
     count = len(window)
     out = np.zeros((len(y), size))
     for m in range(len(y)):
@@ -121,7 +132,7 @@ def _learn(
 
 @njit(cache=True, error_model="numpy")
 def _lower_to_rank(out: np.ndarray, x: np.ndarray, stride: int, rank: int, margin: float) -> None:
-    """out ← min(out, margin + the running order statistic of every `stride`-th x after x[0])."""
+    """Lower `out` to margin + the running order statistic of every `stride`-th x after x[0]."""
     width = min(_MEDIAN_BINS, (len(x) - 2) // stride + 1)
     rank = min(rank, width // 2)
     reach = (width - 1) * stride
@@ -151,7 +162,7 @@ def peak_heights(
     scale: np.ndarray,
     coarseness: float,
 ) -> np.ndarray:
-    """For each bin, the largest power / scale of any channel that has a true peak there, else 0.
+    """Return each bin's largest power / scale among channels with a true peak there, else 0.
 
     A true peak is a local maximum, `margin` [bin] times above noise and above `least_power`. It
     also stands out of the present power over a wide band around it, since bad data that comes in

@@ -1,7 +1,7 @@
 """Bytes that format version 1 saved must open, and go on, in every later release.
 
 They hold a synthetic fleet in the middle of an alarm. Never write them again: for a new version,
-add a folder. `python tests/test_stored_state.py FOLDER` writes one.
+add a folder. `python tests/promises/test_stored_state.py FOLDER` writes one.
 """
 
 import sys
@@ -25,7 +25,7 @@ from modewatch.schemas.samples import Feed
 from modewatch.schemas.settings import Settings
 from modewatch.transforms.ordered import Cell
 
-FOLDER = Path(__file__).parent / "stored/v1"
+FOLDER = Path(__file__).parents[1] / "stored/v1"
 SCENARIO = Scenario(
     pmus=2,
     rate_hz=10,

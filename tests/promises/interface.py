@@ -1,0 +1,279 @@
+"""Survey what the installed modewatch offers to programs.
+
+    python tests/promises/interface.py CHECKOUT > tests/promises/RELEASE/interface.json
+
+Run it once for each release, with that release's interpreter. It imports by the oldest names, so
+that the same survey can be taken of every release and of the present code.
+"""
+
+import ast
+import dataclasses
+import inspect
+import json
+import socket
+import sys
+import typing
+import urllib.error
+import urllib.request
+from importlib import import_module
+from pathlib import Path
+from unittest import mock
+
+import pydantic
+import typer
+
+from modewatch.connectors.c37118.counters import Counters
+from modewatch.connectors.c37118.metrics import GatewayMetrics
+from modewatch.connectors.metrics import Metrics
+from modewatch.connectors.metrics_server import serving_metrics
+from modewatch.console.cli import build_app
+from modewatch.console.dashboard import server
+from modewatch.schemas import avro
+from modewatch.schemas.settings import Settings
+from modewatch.transforms import counters
+
+MESSAGES = Path(__file__).parents[1] / "stored/v1/linked/messages"
+# The manual names these in its prose, with no import.
+MENTIONED = {"modewatch.estimation.graph:Graph", "modewatch.schemas.reports:SiteReport"}
+
+
+def list_commands():
+    group = typer.main.get_command(build_app())
+    for name, command in {"modewatch": group, **group.commands}.items():
+        hints = read_hints(command.callback)
+        arguments = [p for p in command.params if p.param_type_name == "argument"]
+        needed = sum(p.required for p in command.params)
+        yield f"{name}, with {needed} required"
+        for place, argument in enumerate(arguments, start=1):
+            yield f"{name} ARGUMENT{place}" + "..." * (argument.nargs == -1)
+        for option in (p for p in command.params if p not in arguments):
+            for flag in (*option.opts, *option.secondary_opts):
+                yield f"{name} {flag}" + " VALUE" * (not option.is_flag)
+                yield from [f"{name} {flag} repeats"] * option.multiple
+                yield from (f"{name} {flag} {c}" for c in list_choices(hints[option.name]))
+
+
+def list_routes():
+    """The page's own scripts and styles, under /static, are not offered to anyone else."""
+    metrics = Metrics(Settings())
+    for route in server.build_app(metrics, lambda: "").routes:
+        if not route.path.startswith("/static"):
+            yield f"dashboard {route.path}"
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with serving_metrics(str(port), metrics.registry, lambda: ""):
+        for path in ("/metrics", "/healthz"):
+            try:
+                direct.open(f"http://127.0.0.1:{port}{path}", timeout=30).close()
+            except urllib.error.HTTPError:
+                continue
+            yield f"--metrics {path}"
+
+
+def list_metrics():
+    for family in (*Metrics(Settings()).collect(), *GatewayMetrics(Counters()).collect()):
+        yield f"{family.name} {family.type}"
+        yield from (f"{family.name} by {label}" for label in family._labelnames)
+    with mock.patch.object(counters, "Metrics") as beam_metrics:
+        for path in sorted(MESSAGES.glob("*.avro")):
+            counters.count(avro.decode(path.read_bytes()))
+    for kind, (namespace, name), _ in beam_metrics.method_calls:
+        yield f"Beam {kind} {namespace}/{name}"
+
+
+def list_settings(model=Settings, prefix=""):
+    for name, field in model.model_fields.items():
+        key = prefix + name
+        yield f"{key} = {field.default}" if prefix == "topics." else key
+        yield from (f"{key} takes {choice}" for choice in list_choices(field.annotation))
+        for part in take_apart(field.annotation):
+            if isinstance(part, type) and issubclass(part, pydantic.BaseModel):
+                yield from list_settings(part, f"{key}.")
+
+
+def list_record_fields():
+    def walk(path, schema):
+        match schema:
+            case [*choices]:
+                for choice in choices:
+                    yield from walk(path, choice)
+            case {"fields": fields}:
+                for field in fields:
+                    yield from walk(f"{path}.{field['name']}", field["type"])
+            case {"items": items}:
+                yield from walk(f"{path}[]", items)
+            case {"symbols": symbols}:
+                yield from (f"{path} {symbol}" for symbol in symbols)
+            case {"type": plain}:
+                yield f"{path} {schema.get('logicalType', plain)}"
+            case _:
+                yield f"{path} {schema}"
+
+    for kind in avro.RECORD_TYPES.values():
+        schema = json.loads(avro.catalogue().format_of(kind).text)
+        yield from walk(kind.__name__, schema)
+
+
+LISTS = {
+    "commands": list_commands,
+    "routes": list_routes,
+    "metrics": list_metrics,
+    "settings": list_settings,
+    "records": list_record_fields,
+}
+
+
+def take_apart(annotation):
+    """Yield an annotation and all that it is made of."""
+    yield annotation
+    for part in annotation if isinstance(annotation, list) else typing.get_args(annotation):
+        yield from take_apart(part)
+
+
+def list_choices(annotation):
+    literals = (p for p in take_apart(annotation) if typing.get_origin(p) is typing.Literal)
+    return [choice for literal in literals for choice in typing.get_args(literal)]
+
+
+def is_ours(kind):
+    return isinstance(kind, type) and kind.__module__.startswith("modewatch")
+
+
+def resolve(path):
+    module, _, name = path.partition(":")
+    found = import_module(module)
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def read_hints(member):
+    """Resolve annotations, even those whose names are imported for the type checker alone."""
+    try:
+        return typing.get_type_hints(member)
+    except NameError:
+        module = inspect.getmodule(member)
+        names = dict(vars(module))
+        for node in ast.parse(inspect.getsource(module)).body:
+            if isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test):
+                exec("\n".join(map(ast.unparse, node.body)), names)
+        return typing.get_type_hints(member, localns=names)
+
+
+def list_arguments(function):
+    """Each is `name` if required, else `name=` and its default if that is simple.
+
+    A `*` stands before those that cannot be given by position.
+    """
+    if isinstance(function, type) and "__init__" in vars(function):
+        parameters = list(inspect.signature(function.__init__).parameters.values())[1:]
+    else:
+        parameters = inspect.signature(function).parameters.values()
+    found = []
+    for p in parameters:
+        if p.kind is p.KEYWORD_ONLY and "*" not in found:
+            found.append("*")
+        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+            simple = isinstance(p.default, bool | int | float | str)
+            default = "" if p.default is p.empty else "=" + repr(p.default) * simple
+            found.append(p.name + default)
+    return found
+
+
+def list_attributes(kind):
+    """Map each public attribute that modewatch itself defines to its annotation or its value."""
+    found = {}
+    for base in filter(is_ours, reversed(kind.__mro__)):
+        hints = read_hints(base)
+        found |= vars(base) | {name: hints[name] for name in inspect.get_annotations(base)}
+    return {k: v for k, v in found.items() if not k.startswith(("_", "model_"))}
+
+
+def find_result(member):
+    """Return the annotation of what a function, a property or a field gives."""
+    member = member.fget if isinstance(member, property) else member
+    return read_hints(member).get("return") if inspect.isfunction(member) else member
+
+
+def list_classes(annotation):
+    """List the classes in an annotation, from the outermost."""
+    parts = (typing.get_origin(part) or part for part in take_apart(annotation))
+    return [p for p in parts if isinstance(p, type) and p.__name__ not in ("UnionType", "NoneType")]
+
+
+def name_class(kind):
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def survey_modules(checkout):
+    """Map each module to the public names that it defines, with `()` after each callable."""
+    modules = {}
+    folders = [marker.parent for marker in checkout.glob("*/__init__.py")]
+    for path in sorted(path for folder in folders for path in folder.rglob("*.py")):
+        parts = path.relative_to(checkout).with_suffix("").parts
+        name = ".".join(["modewatch", *(p for p in parts if p not in ("library", "__init__"))])
+        module, defined = import_module(name), []
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined.append(node.name)
+            elif isinstance(node, ast.Assign | ast.AnnAssign):
+                targets = getattr(node, "targets", None) or [node.target]
+                defined += [n.id for t in targets for n in ast.walk(t) if isinstance(n, ast.Name)]
+        defined += getattr(module, "__all__", ())
+        public = (n for n in dict.fromkeys(defined) if not n.startswith("_"))
+        modules[name] = " ".join(n + "()" * callable(getattr(module, n)) for n in public)
+    return modules
+
+
+def survey_offers(modules, examples):
+    """Describe what examples import and `__all__` lists, and the types they take and return."""
+    offered = {f"{m}:{name}" for m in modules for name in getattr(import_module(m), "__all__", ())}
+    for node in (node for code in examples for node in ast.walk(ast.parse(code))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("modewatch"):
+            offered |= {f"{node.module}:{alias.name}" for alias in node.names}
+    arguments, results, queue, seen = {}, {}, sorted(offered | MENTIONED), set()
+
+    def note(path, member):
+        found = list_classes(find_result(member))
+        results[path] = " ".join(map(name_class, found))
+        if inspect.isfunction(member):
+            arguments[path] = ", ".join(list_arguments(member))
+            found += list_classes(list(read_hints(member).values()))
+        queue.extend(name_class(kind) for kind in found if is_ours(kind))
+
+    for path in queue:
+        member = resolve(path)
+        if inspect.isfunction(member):
+            note(path, member)
+        elif is_ours(member) and member not in seen:
+            seen.add(member)
+            if issubclass(member, pydantic.BaseModel):
+                continue  # the list of settings has its fields
+            if not getattr(member, "_is_protocol", False):
+                arguments[path] = ", ".join(list_arguments(member))
+            if "__init__" in vars(member) and not dataclasses.is_dataclass(member):
+                taken = list_classes(list(read_hints(member.__init__).values()))
+                queue.extend(name_class(kind) for kind in taken if is_ours(kind))
+            for name, attribute in list_attributes(member).items():
+                note(f"{path}.{name}", attribute)
+    return arguments, results
+
+
+def survey(checkout):
+    pages = [page.read_text() for page in (checkout / "README.md", *checkout.glob("docs/**/*.md"))]
+    examples = [part.partition("```")[0] for page in pages for part in page.split("```python")[1:]]
+    examples += [path.read_text() for path in checkout.glob("examples/*.py")]
+    modules = survey_modules(checkout)
+    arguments, results = survey_offers(modules, examples)
+    formats = {name: avro.catalogue().format_of(kind) for name, kind in avro.RECORD_TYPES.items()}
+    return {name: list(dict.fromkeys(listing())) for name, listing in LISTS.items()} | {
+        "fingerprints": {name: found.header.hex() for name, found in formats.items()},
+        "modules": modules,
+        "arguments": arguments,
+        "results": results,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(survey(Path(sys.argv[1])), indent=0, ensure_ascii=False))

@@ -1,0 +1,161 @@
+"""A program written against a release keeps working. Additions pass; a loss fails.
+
+Each release has a folder here, which is never written again: see `interface.py`.
+"""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+from importlib.resources import files
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+from promises import interface
+from promises.first_import import find_lost_names
+
+from modewatch.schemas import avro
+
+HERE = Path(__file__).parent
+ADVICE = "A release offered these. Bring them back, or add a line to library/old_names.py:\n"
+
+
+@pytest.fixture(params=sorted(HERE.glob("*/interface.json")), ids=lambda path: path.parent.name)
+def survey(request):
+    return request.param
+
+
+@pytest.fixture
+def released(survey):
+    return json.loads(survey.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("part", interface.LISTS)
+def test_nothing_is_gone(released, part):
+    present = set(interface.LISTS[part]())
+    assert not [entry for entry in released[part] if entry not in present]
+
+
+def test_every_released_avro_schema_is_recognised(released):
+    for name, header in released["fingerprints"].items():
+        written, _ = avro.unframe(bytes.fromhex(header))
+        assert written.record_type is avro.RECORD_TYPES[name]
+
+
+def look_up(path):
+    """Follow the property that stands in for a renamed attribute."""
+    member = interface.resolve(path)
+    if isinstance(member, property) and isinstance(member.fget, attrgetter):
+        return member.fget(interface.resolve(path.rpartition(".")[0]))
+    return member
+
+
+def find_argument_faults(before, now):
+    def by_position(arguments):
+        names = [argument.partition("=")[0] for argument in arguments]
+        return names[: names.index("*")] if "*" in names else names
+
+    if by_position(now)[: len(by_position(before))] != by_position(before):
+        yield f"takes {by_position(now)} by position, not {by_position(before)}"
+    for old in before:
+        kept = [new for new in now if new.partition("=")[0] == old.partition("=")[0]]
+        if not kept and old != "*":
+            yield f"no longer takes {old}"
+        elif "=" in old and kept != [old]:
+            yield f"has {kept[0]} for {old}"
+    yield from (f"now needs {new}" for new in now if "=" not in new and new not in [*before, "*"])
+
+
+@pytest.mark.parametrize(
+    ("now", "fits"),
+    [
+        ("a, b=1, c=, *, d=", True),
+        ("a=, b=1", True),
+        ("a, b=2", False),
+        ("a, b", False),
+        ("a, c=, b=1", False),
+        ("a, *, b=1", False),
+        ("a, b=1, *, c", False),
+        ("z, b=1", False),
+    ],
+)
+def test_which_changes_of_arguments_count_as_losses(now, fits):
+    assert fits != any(find_argument_faults(["a", "b=1"], now.split(", ")))
+
+
+def test_offered_functions_and_classes_take_what_they_took(released):
+    faults = [
+        f"{path} {fault}"
+        for path, before in released["arguments"].items()
+        for fault in find_argument_faults(
+            before.split(", ") if before else [], interface.list_arguments(look_up(path))
+        )
+    ]
+    assert not faults, ADVICE + "\n".join(faults)
+
+
+def test_offered_functions_and_attributes_give_what_they_gave(released):
+    faults = []
+    for path, before in released["results"].items():
+        module, _, name = path.partition(":")
+        owner, _, attribute = name.rpartition(".")
+        if not owner:
+            member = look_up(path)
+        elif attribute in (held := interface.list_attributes(look_up(f"{module}:{owner}"))):
+            member = look_up(path) if isinstance(held[attribute], property) else held[attribute]
+        else:
+            faults.append(f"{path} is gone")
+            continue
+        now = interface.list_classes(interface.find_result(member))
+        old = [interface.resolve(kind) for kind in before.split()]
+        fit = (new is kind or issubclass(new, kind) for new, kind in zip(now, old, strict=True))
+        if len(now) != len(old) or not all(fit):
+            faults.append(f"{path} gives {[kind.__name__ for kind in now]}, not {before}")
+    assert not faults, ADVICE + "\n".join(faults)
+
+
+def test_every_module_has_its_names_once_the_present_ones_are_imported(released):
+
+    for path in Path(import_module("modewatch.schemas").__file__).parents[1].glob("*/__init__.py"):
+        for source in path.parent.rglob("*.py") if path.parent.name != "library" else ():
+            parts = source.relative_to(path.parents[1]).with_suffix("").parts
+            import_module(".".join(["modewatch", *parts]).removesuffix(".__init__"))
+    lost = [
+        fault
+        for module, names in released["modules"].items()
+        for fault in find_lost_names(module, names)
+    ]
+    assert not lost, ADVICE + "\n".join(lost)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has loaded numpy")
+def test_a_moved_module_has_its_names_when_it_is_the_first_import(survey):
+    command = [sys.executable, HERE / "first_import.py", survey]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        pytest.fail(ADVICE + done.stdout + done.stderr, pytrace=False)
+
+
+@pytest.mark.parametrize(
+    ("example", "expected"),
+    [
+        ("input", r"PMU-001 \(Channel\(name='f', quantity='frequency', .* \(1, \d+\)\n"),
+        ("architecture", r"A 1\.4\d Hz oscillation"),
+        ("estimate", r"\[0\.79\d+\] \[(3\.9|4\.0)\d+\] \[0\.0\d+\]\n\(300, 3, 1\) [1-9]"),
+        ("own_pipeline", r"A 0\.80 Hz oscillation"),
+    ],
+)
+def test_the_first_release_s_examples_run_unchanged(example, expected, tmp_path):
+    shutil.copytree(files("modewatch.console") / "data", tmp_path / "console/data")
+    shutil.copy(HERE.parent / "stored/v1/linked/recording.csv", tmp_path / "export.csv")
+    (out := tmp_path / "out.txt").touch()
+    code = (HERE / f"b40d3eb/examples/{example}.py.txt").read_text()
+    seeded = f"import numpy; numpy.random.seed(0)\n{code}"
+    done = subprocess.run(
+        [sys.executable, "-c", seeded, out], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert re.match(expected, done.stdout + out.read_text())
