@@ -1,24 +1,68 @@
-"""A last resort for numba's cache.
+"""Kernels are compiled by numba, and cached until anything that went into them changes.
 
-numba keeps compiled kernels beside the code, else in the user's cache folder. Where it may write to
-neither, as in a locked-down container, it refuses to load them at all.
+numba keeps them beside the code, else in the user's cache folder. It notices a change only in a
+kernel's own file, although it compiles in the kernels and constants of other files too.
 """
 
 import atexit
+import hashlib
 import os
 import shutil
+import sys
 import tempfile
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import is_jitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def kernel(**options: Any) -> Callable[[Function], Function]:
+    """Compile with these options of `numba.njit`, and cache under a digest of all imports."""
+
+    ensure_kernel_cache()
+
+    def compile_lazily(function: Any) -> Any:
+        # numba names a cache file after this, so a stale one is never found.
+        function.__qualname__ += f"_{_digest_module(function.__module__)}"
+        return numba.njit(cache=True, **options)(function)
+
+    return compile_lazily
+
+
+@cache
+def _digest_module(name: str) -> str:
+    """Digest a module's source, the constants that it imports, and its kernels' modules."""
+    module = sys.modules[name]
+    digest = hashlib.blake2b(Path(str(module.__file__)).read_bytes(), digest_size=5)
+    for dependency in _list_dependencies(module):
+        digest.update(dependency.encode())
+    return digest.hexdigest()
+
+
+def _list_dependencies(module: ModuleType) -> Iterator[str]:
+    package = module.__name__.partition(".")[0]
+    for name, value in sorted(vars(module).items()):
+        if isinstance(value, ModuleType) and value.__name__.startswith(f"{package}."):
+            yield _digest_module(value.__name__)
+        elif is_jitted(value) and value.__module__ != module.__name__:
+            yield _digest_module(value.__module__)
+        elif name.isupper() and not name.startswith("_"):
+            yield repr(sorted(value) if isinstance(value, set) else value)
+
+
+@cache
 def ensure_kernel_cache() -> None:
-    """Fall back on a folder for this run alone. Set NUMBA_CACHE_DIR to keep kernels for longer."""
-    beside = Path(__file__).with_name("__pycache__")
-    if beside.is_dir() and os.access(beside, os.W_OK):
-        return
+    """Fall back on a folder for this run alone, where numba may write to none of its own.
 
-    import numba
-
+    It would refuse to load the kernels at all, as in a locked-down container. Set NUMBA_CACHE_DIR
+    to keep them for longer.
+    """
     try:
         numba.njit(cache=True)(lambda: None)
     except RuntimeError:

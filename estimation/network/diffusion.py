@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 from msgspec.structs import replace
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.schemas.estimates import Estimate, NodeEstimate
 from modewatch.schemas.settings.monitor import TrackingSettings
 
@@ -82,7 +82,7 @@ def combine(match: Match, phasors: np.ndarray) -> Estimate:
     return Estimate(omega, sigma, total / len(modes), replicates, strength, novelty_db, phasors)
 
 
-@njit(cache=True)
+@kernel()
 def _accumulate(
     total: np.ndarray, weight: np.ndarray, phasors: np.ndarray, rows: np.ndarray, share: float
 ) -> None:
@@ -92,7 +92,7 @@ def _accumulate(
             weight[i] += share
 
 
-@njit(cache=True)
+@kernel()
 def _divide_by_weight(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
     for i in range(len(total)):
         total[i] = total[i] / weight[i] if weight[i] else np.nan

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.schemas.estimates import NodeEstimate
 from modewatch.schemas.packing import require_array
 from modewatch.schemas.records import BandLevel, BandRecord
@@ -79,7 +79,7 @@ def _design_sections(rate_hz: float) -> np.ndarray:
     return table
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _filter(memory: np.ndarray, increments: np.ndarray, c: np.ndarray, share: np.ndarray) -> None:
     x = np.empty(_BANDS)
     for m in range(memory.shape[1]):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.node import detection
 from modewatch.estimation.node.detection import AnalysisWindow, FilterAssessment
 from modewatch.estimation.node.layout import Layout
@@ -201,7 +201,7 @@ def _make_estimates(
     return tuple(estimates)
 
 
-@njit(cache=True)
+@kernel()
 def _scale_phasors(
     a: np.ndarray,
     l: int,
@@ -222,7 +222,7 @@ def _scale_phasors(
     return z
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _average_squares(y: np.ndarray) -> np.ndarray:
     """Return the mean square of each row's present samples, or NaN if it has none."""
     out = np.empty(len(y))
@@ -236,7 +236,7 @@ def _average_squares(y: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _follow(
     R: np.ndarray,
     innovation_power: np.ndarray,

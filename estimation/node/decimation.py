@@ -4,8 +4,8 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.numerics.conditioning import DELAY_FRAMES
 
 PER_WINDOW = 5
@@ -37,7 +37,7 @@ def _make_weights(rate_hz: float) -> np.ndarray:
     return np.where(np.abs(offsets) < 0.5, np.cos(np.pi * offsets) ** 2, 0.0)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _smooth(history: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     out = np.full((len(rows), len(weights)), np.nan, np.float32)
     count = weights.shape[1]

@@ -11,8 +11,8 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.node.tuning import Tuning
 from modewatch.estimation.numerics.ekf import Filter
 from modewatch.estimation.numerics.fit import Fit, basis, fit_modes, residuals
@@ -247,7 +247,7 @@ def _admit(
     return (fit, left) if before > gain * after else None
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _measure_significance(
     theta: np.ndarray,
     a: np.ndarray,

@@ -12,8 +12,8 @@ from itertools import pairwise
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.node.bands import check_bands, new_bands, read_levels, step_bands
 from modewatch.estimation.node.bank import Bank, new_bank, rearrange_bank, step_bank
 from modewatch.estimation.node.decimation import decimate
@@ -191,7 +191,7 @@ def _stack(group: Group, layout: Layout, blocks: list[Block], first: int, end: i
     return x
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _measure_presence(x: np.ndarray, rows: int) -> np.ndarray:
     shares = np.zeros(rows)
     for m in range(rows):
@@ -201,7 +201,7 @@ def _measure_presence(x: np.ndarray, rows: int) -> np.ndarray:
     return shares
 
 
-@njit(cache=True)
+@kernel()
 def _grade_health(
     shares: np.ndarray, memory: np.ndarray, first_rows: np.ndarray, frozen: float
 ) -> np.ndarray:

@@ -4,13 +4,14 @@ There, LAPACK's call overhead would cost more than the arithmetic.
 """
 
 import numpy as np
-from numba import njit
+
+from modewatch.estimation.kernel_cache import kernel
 
 # A pivot this far below its diagonal entry is rounding error: that direction is not observed.
 _SMALLEST_PIVOT = 1e-13
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def factor(A: np.ndarray, F: np.ndarray, n: int) -> None:
     """Factor A as L D Lᵀ. F gets L below its diagonal, 1 / D on it, and D Lᵀ above it."""
     for j in range(n):
@@ -26,7 +27,7 @@ def factor(A: np.ndarray, F: np.ndarray, n: int) -> None:
             F[i, j] = s * F[j, j]
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def solve(F: np.ndarray, x: np.ndarray, n: int) -> None:
     """Replace x with A⁻¹ x, where F is the factor of A."""
     for i in range(n):
@@ -40,7 +41,7 @@ def solve(F: np.ndarray, x: np.ndarray, n: int) -> None:
 
 # Strict arithmetic even in a fast-math caller. Numba links a freshly compiled callee differently
 # from a cached one, and a first run would otherwise differ from later ones in its last digits.
-@njit(cache=True, error_model="numpy", fastmath=False)
+@kernel(error_model="numpy", fastmath=False)
 def inverse(A: np.ndarray) -> np.ndarray:
     n = len(A)
     F, X = np.empty((n, n)), np.zeros((n, n))

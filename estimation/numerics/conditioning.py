@@ -8,8 +8,8 @@ behind the input and nothing ever looks ahead. The high-pass is linear: it moves
 import math
 
 import numpy as np
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.schemas.packing import require_array
 from modewatch.schemas.samples import ABSURD
 
@@ -51,7 +51,7 @@ def response(coefficients: np.ndarray, pole_per_frame: complex) -> tuple[complex
     return gain, gain * (1 - back) / pole_per_frame
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _find_median(values: np.ndarray, count: int) -> float:
     """Sort the first `count` values in place, and return their median."""
     for i in range(1, count):
@@ -63,7 +63,7 @@ def _find_median(values: np.ndarray, count: int) -> float:
     return (values[(count - 1) // 2] + values[count // 2]) / 2
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _is_spike(seven: np.ndarray, typical_step: float, steps: float, scratch: np.ndarray) -> bool:
     count = 0
     for x in seven:
@@ -84,7 +84,7 @@ def _is_spike(seven: np.ndarray, typical_step: float, steps: float, scratch: np.
     return count < 3 or distance > steps * scratch[(count - 1) // 2]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def condition(
     memory: np.ndarray,
     x: np.ndarray,

@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 from msgspec import Struct
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.numerics import cholesky
 from modewatch.schemas.packing import require_array
 
@@ -78,7 +78,7 @@ def advance(
     return Filter(*arrays), innovation_power
 
 
-@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+@kernel(error_model="numpy", fastmath=FAST_MATH)
 def two_stage_steps(
     theta: np.ndarray,
     J: np.ndarray,
@@ -228,7 +228,7 @@ def two_stage_steps(
     return squares
 
 
-@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+@kernel(error_model="numpy", fastmath=FAST_MATH)
 def _run_one_mode(
     theta: np.ndarray,
     J: np.ndarray,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.numerics import cholesky
 from modewatch.estimation.numerics.ekf import FAST_MATH, Filter
 
@@ -77,7 +78,7 @@ def fit_modes(
     return best
 
 
-@njit(cache=True, error_model="numpy", fastmath=False)  # as for cholesky.inverse
+@kernel(error_model="numpy", fastmath=False)  # as for cholesky.inverse
 def basis(theta: np.ndarray, count: int, dt: float) -> np.ndarray:
     """Return Φ [2L, count], such that the model of the last `count` samples is aᵀ Φ."""
     phi = np.empty((len(theta), count))
@@ -121,7 +122,7 @@ def _compute_moments(phi: np.ndarray, w: np.ndarray, t: np.ndarray) -> tuple[np.
     return inverse, K, S
 
 
-@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+@kernel(error_model="numpy", fastmath=FAST_MATH)
 def _project(
     y: np.ndarray,
     weights: np.ndarray,
@@ -199,7 +200,7 @@ def _project(
     return J, a, B, V, R, cost, step
 
 
-@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+@kernel(error_model="numpy", fastmath=FAST_MATH)
 def residuals(y: np.ndarray, a: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """Return the last columns of y less the model aᵀ Φ."""
     n, count = phi.shape
@@ -215,7 +216,7 @@ def residuals(y: np.ndarray, a: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return e
 
 
-@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+@kernel(error_model="numpy", fastmath=FAST_MATH)
 def recent_gains(
     e: np.ndarray, phi: np.ndarray, a: np.ndarray, R: np.ndarray, theta: np.ndarray, dt: float
 ) -> np.ndarray:

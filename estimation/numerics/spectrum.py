@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 from msgspec import Struct
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.schemas.packing import require_array
 
 # The mean of the log of an exponential variable is this much below the log of its mean.
@@ -63,7 +63,7 @@ def power_spectrum(y: np.ndarray, size: int) -> np.ndarray:
     return spectrum.real**2 + spectrum.imag**2
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+@kernel(error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 def _taper(y: np.ndarray, window: np.ndarray, size: int) -> np.ndarray:
     count = len(window)
     out = np.zeros((len(y), size))
@@ -103,7 +103,7 @@ def update_background(
     return Background(age_s, usual, np.exp(log_noise), min(y.shape[1], size))
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _learn(
     age_s: np.ndarray,
     usual: np.ndarray,
@@ -130,7 +130,7 @@ def _learn(
     return noise
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _lower_to_rank(out: np.ndarray, x: np.ndarray, stride: int, rank: int, margin: float) -> None:
     """Lower `out` to margin + the running order statistic of every `stride`-th x after x[0]."""
     width = min(_MEDIAN_BINS, (len(x) - 2) // stride + 1)
@@ -153,7 +153,7 @@ def _lower_to_rank(out: np.ndarray, x: np.ndarray, stride: int, rank: int, margi
         out[k] = min(out[k], rows[rank, min(max(k - 1 - reach // 2, 0), count - 1)] + margin)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def peak_heights(
     power: np.ndarray,
     noise: np.ndarray,

@@ -14,8 +14,8 @@ the graph can inflate confidence.
 import math
 
 import numpy as np
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.numerics import cholesky
 from modewatch.estimation.numerics.ekf import FAST_MATH
 
@@ -23,7 +23,7 @@ REPLICATES = 8
 _RINGING_PER_S = 0.1  # a σ that no steady swing shows by chance
 
 
-@njit(cache=True, error_model="numpy", fastmath=FAST_MATH)
+@kernel(error_model="numpy", fastmath=FAST_MATH)
 def error_replicates(
     e: np.ndarray, phi: np.ndarray, a: np.ndarray, J: np.ndarray, R: np.ndarray, fading: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +80,7 @@ def error_replicates(
     return replicates, variance
 
 
-@njit(cache=True)
+@kernel()
 def decay_share(sigma: float) -> float:
     """Return a share that runs from 0 for a steady swing, which may be forced, to 1 for a ringdown.
 
@@ -89,7 +89,7 @@ def decay_share(sigma: float) -> float:
     return min(max(sigma / _RINGING_PER_S, 0.0), 1.0)
 
 
-@njit(cache=True)
+@kernel()
 def pole_std(replicates: np.ndarray, sigma: float) -> float:
     """Return the standard deviation, in 1/s, of both σ and ω.
 
@@ -111,7 +111,7 @@ def pole_std(replicates: np.ndarray, sigma: float) -> float:
     return math.sqrt(0.8 * (1 - decay) * mean + 2.5 * decay * low + 6 * max(low - high, 0.0))
 
 
-@njit(cache=True)
+@kernel()
 def mean_power(replicates: np.ndarray) -> float:
     """Return a steadier measure of the pole's variance, by which to weigh estimates."""
     return np.mean(replicates.real**2 + replicates.imag**2) / 2

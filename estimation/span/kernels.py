@@ -9,12 +9,12 @@ does not hear.
 import math
 
 import numpy as np
-from numba import njit
 
+from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.numerics.ekf import two_stage_steps
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def _diffuse(x: np.ndarray, n: int, slots: np.ndarray, links: tuple, history: np.ndarray) -> None:
     """Replace each block of a state (θ, or a channel's amplitudes) with a mean over its holders.
 
@@ -33,7 +33,7 @@ def _diffuse(x: np.ndarray, n: int, slots: np.ndarray, links: tuple, history: np
             history[node, i] = x[n * (node + slots[node]) + i]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def run_two_stage(
     x: np.ndarray,
     J: np.ndarray,
@@ -73,7 +73,7 @@ def run_two_stage(
         _diffuse(x, n, slots, links, history[k])
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def run_dense(
     x: np.ndarray,
     P: np.ndarray,
@@ -103,7 +103,7 @@ def run_dense(
         _diffuse(x, n, slots, links, history[k])
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _predict(x: np.ndarray, P: np.ndarray, Q: np.ndarray, n: int, dt: float) -> None:
     """Advance x, and set P to F P Fᵀ + Q as F (F P)ᵀ.
 
@@ -128,7 +128,7 @@ def _predict(x: np.ndarray, P: np.ndarray, Q: np.ndarray, n: int, dt: float) -> 
                 P[i, j], P[j, i] = P[j, i], P[j, i] if side else P[i, j]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _update(x: np.ndarray, P: np.ndarray, n: int, channel: int, y: float, R: float) -> None:
     size, H = len(x), len(x) // n - 1
     u, e, S = np.zeros(size), y, R
