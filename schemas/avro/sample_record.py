@@ -1,4 +1,4 @@
-"""This module defines the record on the samples topic, and its rules. See docs/reference/records.md."""
+"""The record on the samples topic must keep these rules. See docs/reference/records.md."""
 
 from collections import Counter
 
