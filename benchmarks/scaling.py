@@ -22,12 +22,14 @@ from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.intake import Intake
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.monitor.network_step import NetworkState, step_network
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.monitor.network_step import step_network
 from modewatch.estimation.monitor.records import make_node_record
 from modewatch.estimation.monitor.warm_up import warm_up
 from modewatch.estimation.network.diffusion import diffuse
 from modewatch.estimation.network.merge import merge_network
-from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.step import step_node
 from modewatch.estimation.simulation import Event, Scenario, simulate
 from modewatch.pipelines.publish import in_time_order
 from modewatch.schemas.estimates import NetworkView, NodeEstimate

@@ -31,6 +31,9 @@ class Estimate(Struct, frozen=True, array_like=True):
     strength: float  # normalised amplitude: its largest, in detection thresholds
     novelty_db: float  # its excess over the baseline spectrum at its frequency
     phasors: np.ndarray  # complex [signal], in each signal's unit; NaN where unknown
+    cycles: float = 0.0  # in the span that it rests on
+    clarity_db: float = 0.0  # how far it stands above what the filter leaves unexplained
+    faulty_pmu: str = ""  # set if it shows in nothing but what that PMU's clock can move
 
     @property
     def pole(self) -> complex:
@@ -43,6 +46,14 @@ class Estimate(Struct, frozen=True, array_like=True):
     @property
     def damping_ratio_pct(self) -> float:
         return 100 * self.sigma / math.hypot(self.sigma, self.omega)
+
+
+class Watched(NamedTuple):
+    """This is the range of frequencies in which a mode would be found, and the frame rate."""
+
+    min_hz: float
+    max_hz: float
+    rate_hz: float
 
 
 class NodeEstimate(Struct, frozen=True, array_like=True):
@@ -64,6 +75,8 @@ class NodeEstimate(Struct, frozen=True, array_like=True):
     slow_rows: tuple[int, ...] = ()  # the own signals that the ambient meter may use
     slow: np.ndarray = np.empty((0, 5), np.float32)  # those, decimated
     levels: np.ndarray = np.empty(0)  # [own signal, band], in the windows that publish them
+    rises_db: np.ndarray = np.empty(0)  # of those levels over their baseline
+    watched: Watched | None = None
 
 
 class EnergyFlow(NamedTuple):
@@ -73,6 +86,16 @@ class EnergyFlow(NamedTuple):
     channel: str
     rate: float  # out of the PMU's bus
     exchange: float  # the apparent flow: what the rate would be with power and frequency in phase
+
+
+class BandRise(NamedTuple):
+    """This is the signal whose level in an RMS-energy band has risen most."""
+
+    band: int
+    signal: Signal
+    rms: float
+    strength: float  # that of a sinusoid with this level, in detection thresholds
+    rise_db: float
 
 
 class NetworkMode(Struct, frozen=True, array_like=True):
@@ -87,6 +110,8 @@ class NetworkMode(Struct, frozen=True, array_like=True):
     corroborated: bool = True  # false if it rests on the report of one other site
     flows: tuple[EnergyFlow, ...] = ()
     ambient_pct: float | None = None  # the damping that the meter last found at its frequency
+    attested_pct: float | None = None  # among sites, the `upper_pct` that no one peer can lower
+    rate_hz: float | None = None  # of the PMU at which it is strongest, if that is our own
 
     @property
     def pmus(self) -> tuple[str, ...]:
@@ -100,6 +125,23 @@ class NetworkMode(Struct, frozen=True, array_like=True):
     @property
     def damping_ratio_std_pct(self) -> float:
         return 100 * self.std_per_s / math.hypot(self.estimate.sigma, self.estimate.omega)
+
+    @property
+    def upper_pct(self) -> float:
+        """Return the damping ratio plus a standard deviation, which is what alarms judge."""
+        if self.attested_pct is not None:
+            return self.attested_pct
+        return self.estimate.damping_ratio_pct + self.damping_ratio_std_pct
+
+    @property
+    def alias_hz(self) -> float | None:
+        """Return the nearest other frequency that gives the same samples, if that is plausible.
+
+        A PMU's filter passes swings up to a fifth of the frame rate whole, and what lies as near
+        to the rate is stopped. Slow data is mostly thinned from fast data with no filter at all.
+        """
+        hz, rate_hz = self.estimate.frequency_hz, self.rate_hz
+        return rate_hz - hz if rate_hz and (hz > rate_hz / 5 or rate_hz < 10) else None
 
 
 class NetworkView(Struct, frozen=True, array_like=True):
@@ -115,6 +157,8 @@ class NetworkView(Struct, frozen=True, array_like=True):
     slow_floors: np.ndarray = np.empty(0)
     slow: np.ndarray = np.empty((0, 5), np.float32)
     bands: tuple[BandRecord, ...] = ()
+    rises: tuple[BandRise, ...] = ()  # in the windows that have bands
+    watched: Watched | None = None  # by at least half of the PMUs that have data
 
     @property
     def time(self) -> float:

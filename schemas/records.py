@@ -8,6 +8,7 @@ Kind = Literal["ringdown", "sustained", "ambient"]
 Severity = Literal["alert", "alarm", "critical"]
 AlarmState = Literal["raised", "updated", "cleared"]
 Verdict = Literal["healthy", "unknown", "alert", "alarm", "critical"]
+Priority = Literal["low", "medium", "high"]
 Cause = Literal["forced", "natural", "unknown"]
 PmuState = Literal["good", "gappy", "frozen", "clock-fault", "silent"]
 FeedState = Literal["waiting", "flowing", "silent"]
@@ -15,6 +16,7 @@ FeedState = Literal["waiting", "flowing", "silent"]
 # From best to worst. "unknown" outranks "healthy", so that merging verdicts can never hide it.
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 rank = VERDICTS.index
+PRIORITIES: tuple[Priority, ...] = get_args(Priority)
 
 
 class ShapeEntry(Struct, frozen=True, gc=False):
@@ -37,7 +39,7 @@ class ModeRecord(Struct, frozen=True, kw_only=True):
     `shape` lists the strongest first.
     """
 
-    version: int = 1
+    version: int = 2
     time: float
     network: str
     mode_id: str
@@ -51,6 +53,9 @@ class ModeRecord(Struct, frozen=True, kw_only=True):
     shape: tuple[ShapeEntry, ...]
     site: str | None = None
     origin: str | None = None
+    alias_hz: float | None = None  # what its true frequency may be instead
+    harmonic_of_hz: float | None = None
+    why_no_alarm: str = ""  # for a poorly damped mode that has no alarm of its own
 
 
 class Source(Struct, frozen=True):
@@ -62,10 +67,19 @@ class Source(Struct, frozen=True):
     share: float
 
 
+class Peak(Struct, frozen=True):
+    """This is an alarm's largest swing, zero to peak, on the signal where it is strongest."""
+
+    pmu: str
+    channel: str
+    amplitude: float
+    unit: str
+
+
 class AlarmRecord(Struct, frozen=True, kw_only=True):
     """This says that an alarm was raised, changed in a way that matters, or cleared."""
 
-    version: int = 1
+    version: int = 2
     time: float
     network: str
     alarm_id: str
@@ -81,12 +95,23 @@ class AlarmRecord(Struct, frozen=True, kw_only=True):
     cause: Cause = "unknown"
     evidence: str = ""
     site: str | None = None
+    priority: Priority = "medium"  # the default is for records from before there were priorities
+    peak: Peak | None = None
+    alias_hz: float | None = None
+
+
+class Notice(Struct, frozen=True):
+    """A notice tells of something that an operator should know of, and that is no grid alarm."""
+
+    kind: Literal["measurement-fault", "band-energy"]
+    pmu: str
+    message: str
 
 
 class NetworkStatus(Struct, frozen=True, kw_only=True):
     """This gives a network's verdict in every window, and so tells "no alarm" from "no monitor"."""
 
-    version: int = 1
+    version: int = 2
     time: float
     network: str
     verdict: Verdict
@@ -94,6 +119,9 @@ class NetworkStatus(Struct, frozen=True, kw_only=True):
     pmus_watched: int
     open_alarms: tuple[str, ...]
     site: str | None = None
+    min_hz: float | None = None  # the verdict is about this range alone; None if nothing is watched
+    max_hz: float | None = None
+    notices: tuple[Notice, ...] = ()
 
 
 class PmuStatus(Struct, frozen=True, kw_only=True):

@@ -7,7 +7,8 @@ import apache_beam as beam
 from apache_beam.transforms import userstate
 
 from modewatch.estimation.graph import Graph
-from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.step import step_node
 from modewatch.schemas.checkpoint import ResumePoint
 from modewatch.schemas.estimates import NodeEstimate
 from modewatch.schemas.samples import Feed

@@ -8,7 +8,8 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.window import GlobalWindows
 
 from modewatch.estimation.graph import Graph
-from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords, step_network
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.monitor.network_step import WindowRecords, step_network
 from modewatch.estimation.network.merge import merge_network
 from modewatch.schemas.checkpoint import ResumePoint
 from modewatch.schemas.estimates import NetworkView, NodeEstimate

@@ -3,22 +3,16 @@
 import math
 from collections.abc import Iterable
 
-from modewatch.schemas.estimates import NetworkMode
+from modewatch.estimation.alarms.swing import Swing
+from modewatch.schemas.estimates import BandRise, NetworkMode
 from modewatch.schemas.records import AlarmRecord, Source
 
 _WEAK = "the energy flow is too weak"
 _UNMEASURED = "no line's current is measured with a voltage angle"
 
 
-def describe_swing(mode: NetworkMode) -> str:
-    """Describe the mode's largest swing, as in "12.5 MW peak to peak at Sub:2"."""
-    signal = mode.signals[0]
-    size = _format_amount(2 * abs(complex(mode.estimate.phasors[0])), signal.channel.unit)
-    return f"{size} peak to peak at {signal.pmu}"
-
-
-def describe_alarm(record: AlarmRecord, swing: str, has_flows: bool) -> str:
-    name = f"{record.frequency_hz:.2f} Hz oscillation"
+def describe_alarm(record: AlarmRecord, swing: Swing) -> str:
+    name = f"{format_frequency(record.frequency_hz)} oscillation"
     damping = f"damping {round(record.damping_ratio_pct, 1) + 0.0:.1f}%"
     match record.reason:
         case "damped":
@@ -35,7 +29,30 @@ def describe_alarm(record: AlarmRecord, swing: str, has_flows: bool) -> str:
         else "poorly damped"
     )
     cause = f", and looks {record.cause}" if record.cause != "unknown" else ""
-    return f"A {name} is {trend} ({damping}), {swing}{cause}; {_explain_source(record, has_flows)}."
+    now = swing.now
+    size = f", ±{_format_amount(now.amplitude, now.unit)} at {now.pmu}" if now else ""
+    alias = f" (perhaps an alias of {format_frequency(record.alias_hz)})" if record.alias_hz else ""
+    source = _explain_source(record, bool(swing.lines))
+    return f"A {name}{alias} is {trend} ({damping}){size}{cause}; {source}."
+
+
+def describe_fault(pmu: str, hz: float) -> str:
+    return (
+        f"The angles at {pmu} swing at {format_frequency(hz)}, but its power does not and no"
+        " neighbour sees it: check its clock and the device."
+    )
+
+
+def describe_rise(edges_hz: tuple[float, float], rise: BandRise) -> str:
+    signal, times = rise.signal, 10 ** (rise.rise_db / 20)
+    level = f"{_format_amount(rise.rms, signal.channel.unit)} RMS at {signal.pmu}"
+    usual = f"{times:.0f} times" if times < 1000 else "far above"
+    risen = f"The {band_name(edges_hz)} band has risen to {level}"
+    return f"{risen}, {usual} its usual level, and no mode explains that."
+
+
+def format_frequency(hz: float) -> str:
+    return f"{hz:.{2 if hz >= 0.1 else 3}f} Hz"
 
 
 def describe_ambient(mode: NetworkMode, recovered: bool) -> str:

@@ -1,255 +1,319 @@
-"""Oscillation alarms are raised, updated and cleared in event time.
+"""Each window, a network's modes are matched to its oscillation alarms, and each is assessed."""
 
-A poorly damped mode is first a *pending alarm*. If it stays so for the on-delay, is large enough,
-and is not part of an event that has an alarm already, it becomes an open alarm. Only good data
-clears it.
-"""
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from msgspec import Struct
 from msgspec.structs import replace
 
-from modewatch.estimation.alarms.evidence import (
-    Evidence,
-    explain_alarm,
-    gather_evidence,
-    has_new_explanation,
-    is_harmonic,
-    summarise_explanation,
-)
-from modewatch.estimation.alarms.messages import describe_alarm, describe_swing
+from modewatch.estimation.alarms.cause import judge_cause
+from modewatch.estimation.alarms.machine import Alarm, Assessment, step_alarm
+from modewatch.estimation.alarms.membership import Membership, Parent, find_membership
+from modewatch.estimation.alarms.messages import describe_fault
+from modewatch.estimation.alarms.sequential import weigh_cycle, weigh_window
+from modewatch.estimation.alarms.swing import Swing, extend_swing
+from modewatch.estimation.network.energy import rank_sources
 from modewatch.schemas.estimates import NetworkMode, NetworkView
-from modewatch.schemas.records import AlarmRecord, AlarmState, Severity, rank
+from modewatch.schemas.records import PRIORITIES, AlarmRecord, Notice, Priority, Severity, rank
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.monitor import AlarmSettings
 
-# A suspect survives this many windows without an estimate, as when a filter starts again.
-_GRACE_S = 2
-# Modes this close, or this share of their frequency, are one event.
-_SAME_EVENT_HZ = 0.06
-_SAME_EVENT_SHARE = 0.03
-# A swing is steady while it stays above this share of its peak, and news when it grows this much.
-_STEADY_SHARE = 0.6
-_NEWS_GROWTH = 3.0
+# The off-delay is at least this many cycles, and twice any absence that the swing came back from.
+_OFF_CYCLES = 2
+# A swing that stays away for longer than this is forgotten, and a later one is another event.
+_REMEMBERED_S = 120
+# Under the first share of its peak, a swing is gone unless it stands above the baseline. Under the
+# second it is gone in any case: a filter takes a while to let go of one that has stopped at once.
+_SUNK, _STOPPED = 0.4, 0.03
+_PRIORITY_CYCLES, _PRIORITY_HYSTERESIS = 10, 0.7
+_FAULT_SHARE = 0.3
+# A slower mode that is at least this clear may yet prove to be the fundamental of a faster one.
+_FUNDAMENTAL_DB = 3.0
+_UNPROVEN = "it has not stood out from the noise for long enough"
 
 
-class PendingAlarm(Struct, frozen=True, array_like=True):
-    mode_id: str
-    frequency_hz: float
-    low_s: int = 0  # windows with low damping
-    steady_s: int = 0  # of those, since it last shrank
-    peak_strength: float = 0.0
-    missed_s: int = 0
-    evidence: Evidence | None = None
+class Standing(NamedTuple):
+    """This is what the alarms made of one mode, for its record."""
+
+    notable: bool  # it has an alarm, is near one, or belongs to one
+    harmonic_of_hz: float | None
+    why_no_alarm: str
 
 
-class Alarm(Struct, frozen=True, array_like=True):
-    record: AlarmRecord  # as it would be written now
-    swing: str  # where it is strongest, in words
-    told_strength: float  # when last written
-    worse_s: int = 0
-    better_s: int = 0
-    absent_s: int = 0
-    blind: bool = False
-    evidence: Evidence = Evidence()
-    told: tuple[str, ...] = ()  # the cause and first source, when last written
-    untold_s: int = 0  # for how long they have differed from that
+class Outcome(NamedTuple):
+    alarms: list[Alarm]
+    records: list[AlarmRecord]
+    standings: dict[str, Standing]  # by the mode's id
+    notices: list[Notice]
 
 
-class NetworkAlarms(Struct, frozen=True, array_like=True):
-    suspects: tuple[PendingAlarm, ...] = ()
-    alarms: tuple[Alarm, ...] = ()
-
-
-def step_alarms(
-    book: NetworkAlarms, view: NetworkView, every: Settings
-) -> tuple[NetworkAlarms, list[AlarmRecord]]:
-    settings = every.alarms
-    records: list[AlarmRecord] = []
-    alarms: list[Alarm] = []
-    for alarm in book.alarms:
-        alarm, reason = _follow(alarm, view, every)
-        if reason:
-            alarm = replace(alarm, told=summarise_explanation(alarm.record), untold_s=0)
-            state: AlarmState = "cleared" if reason in ("damped", "faded") else "updated"
-            records.append(_make_record(alarm, view, state, reason))
-        if not reason or state == "updated":
-            alarms.append(alarm)
-
-    suspects = _update_pending_alarms(book.suspects, view, every)
-    for mode in view.modes:  # from the lowest frequency, so fundamentals come first
-        suspect = suspects.get(mode.mode_id)
-        if not suspect or suspect.missed_s or not _is_due(suspect, mode, view, settings):
-            continue
-        if any(_is_same_event(mode, alarm.record) for alarm in alarms):
-            continue
-        # A suspect of some size is about to have its own alarm, which will cover its harmonics.
-        fundamentals = [alarm.record.frequency_hz for alarm in alarms] + [
-            other.frequency_hz
-            for other in suspects.values()
-            if other.peak_strength >= max(settings.floors, mode.estimate.strength / 3)
-        ]
-        if any(is_harmonic(mode, hz, settings.harmonics) for hz in fundamentals):
-            continue
-        alarms.append(_open_alarm(mode, view, suspect.evidence or Evidence(), every))
-        records.append(
-            _make_record(alarms[-1], view, "raised", _name_reason(alarms[-1].record.severity))
-        )
-    return NetworkAlarms(tuple(suspects.values()), tuple(alarms)), records
-
-
-def _update_pending_alarms(
-    before: tuple[PendingAlarm, ...], view: NetworkView, settings: Settings
-) -> dict[str, PendingAlarm]:
-    known = {suspect.mode_id: suspect for suspect in before}
-    suspects = {
-        suspect.mode_id: replace(suspect, missed_s=suspect.missed_s + 1)
-        for suspect in before
-        if suspect.missed_s < _GRACE_S
-    }
-    for mode in view.modes:
-        if _grade_severity(mode, settings.alarms):
-            hz, strength = mode.estimate.frequency_hz, mode.estimate.strength
-            last = known.get(mode.mode_id, PendingAlarm(mode.mode_id, hz))
-            steady = strength >= _STEADY_SHARE * last.peak_strength
-            steady_s, peak = (last.steady_s, last.peak_strength) if steady else (0, 0.0)
-            suspects[mode.mode_id] = PendingAlarm(
-                *(mode.mode_id, hz, last.low_s + 1, steady_s + 1, max(peak, strength)),
-                evidence=gather_evidence(last.evidence, mode, view, settings),
+def step_oscillations(
+    alarms: Sequence[Alarm], view: NetworkView, onset_seen: bool, settings: Settings
+) -> Outcome:
+    """Take one window. With `onset_seen`, a swing that is new now was truly not there before."""
+    outcome = Outcome([], [], {}, [])
+    pairs = _match(alarms, view, onset_seen, settings)
+    parents = _list_parents(pairs, settings)
+    driven = any(a.published and a.swing and a.swing.harmonic_s for a in alarms)
+    with_harmonics: set[int] = set()
+    for alarm, mode in pairs:
+        membership = None
+        if alarm.published:
+            alarm, assessment = _assess_open(alarm, mode, view, settings)
+        else:
+            alarm, assessment, membership = _assess_pending(
+                alarm, mode, view, parents, driven, settings
             )
-    return suspects
+        alarm, record = step_alarm(alarm, assessment, view, settings)
+        swing = alarm.swing
+        assert swing
+        if record:
+            outcome.records.append(record)
+        if record and record.state == "raised":
+            alarm = replace(alarm, swing=replace(swing, alarmed=True))
+            parents.append(Parent(record.frequency_hz, swing.peak_strength, mode, True))
+        if mode:
+            outcome.standings[mode.mode_id] = _sum_up(alarm, mode, assessment, membership, settings)
+        if mode and membership and membership.is_strong_harmonic(mode):
+            with_harmonics.add(id(membership.parent.mode))
+        if alarm.progress >= 1 and _is_fault(swing) and not alarm.published:
+            pmu, hz = swing.faulty_pmu, alarm.record.frequency_hz
+            outcome.notices.append(Notice("measurement-fault", pmu, describe_fault(pmu, hz)))
+        outcome.alarms.append(alarm)
+
+    kept = []
+    for alarm, (_, mode) in zip(outcome.alarms, pairs, strict=True):
+        swing = alarm.swing
+        assert swing
+        if mode and id(mode) in with_harmonics:
+            alarm = replace(alarm, swing=replace(swing, harmonic_s=swing.harmonic_s + 1))
+        unusual = mode and mode.estimate.novelty_db >= settings.tracking.report_db
+        remembered = swing.alarmed and swing.away_s < _REMEMBERED_S
+        if alarm.published or alarm.progress or unusual or remembered:
+            kept.append(alarm)
+    return outcome._replace(alarms=kept)
 
 
-def _grade_severity(mode: NetworkMode, settings: AlarmSettings) -> Severity | None:
-    """Return the worst severity whose level the damping is under by a standard deviation."""
-    damping_pct = mode.estimate.damping_ratio_pct + mode.damping_ratio_std_pct
-    for severity in ("critical", "alarm", "alert"):
-        if damping_pct < _level_pct(severity, settings):
-            return severity
-    return None
+def _match(
+    alarms: Sequence[Alarm], view: NetworkView, onset_seen: bool, settings: Settings
+) -> list[tuple[Alarm, NetworkMode | None]]:
+    """Pair alarms with modes, in order of frequency. A mode that is left gets a pending alarm.
+
+    A swing may wander as far as an uncertain estimate can be off. Open alarms choose first, and
+    each prefers a mode that is strong and near.
+    """
+    # A filter coasts for a few windows after its data ends, and then knows nothing new.
+    modes = [m for m in view.modes if m.corroborated and any(map(view.has_data, m.pmus))]
+    choices = []
+    for i, alarm in enumerate(alarms):
+        hz = alarm.record.frequency_hz
+        near_hz, far_hz = settings.tracking.reach_hz(hz), settings.tracking.reach_hz(hz, math.inf)
+        for j, mode in enumerate(modes):
+            if (apart_hz := abs(mode.estimate.frequency_hz - hz)) <= far_hz:
+                appeal = mode.estimate.strength / (1 + (apart_hz / near_hz) ** 2)
+                senior = bool(alarm.published), bool(alarm.swing and alarm.swing.alarmed)
+                choices.append((*senior, appeal * (1 + alarm.progress * (not senior[0])), i, j))
+    chosen: dict[int, int] = {}
+    for *_, i, j in sorted(choices, reverse=True):
+        if i not in chosen and j not in chosen.values():
+            chosen[i] = j
+    pairs = [(a, modes[chosen[i]] if i in chosen else None) for i, a in enumerate(alarms)]
+    for j, mode in enumerate(modes):
+        if j not in chosen.values():
+            draft = draft_record(view, mode.mode_id, mode.estimate.frequency_hz, 0.0, mode.pmus)
+            pairs.append((Alarm("oscillation", draft, swing=Swing(onset_seen)), mode))
+    return sorted(pairs, key=lambda pair: pair[0].record.frequency_hz)
 
 
-def _level_pct(severity: Severity, settings: AlarmSettings) -> float:
-    return getattr(settings, f"{severity}_pct")
-
-
-def _is_due(
-    suspect: PendingAlarm, mode: NetworkMode, view: NetworkView, settings: AlarmSettings
-) -> bool:
-    estimate, hz = mode.estimate, mode.estimate.frequency_hz
-    hold_s = max(settings.hold_s, settings.hold_cycles / hz)
-    beside = (
-        m.estimate for m in view.modes if abs(m.estimate.frequency_hz - hz) < settings.shadow_hz
-    )
-    if any(other.strength > 2 * estimate.strength for other in beside):
-        hold_s *= settings.shadow_holds
-    ordinary = min(max(1 - estimate.novelty_db / settings.unusual_db, 0), 1)
-    steady = suspect.steady_s >= ordinary * settings.usual_cycles / hz
-    large = estimate.strength >= settings.floors
-    return suspect.low_s >= hold_s and steady and large and mode.corroborated
-
-
-def _is_same_event(mode: NetworkMode, record: AlarmRecord) -> bool:
-    reach_hz = max(_SAME_EVENT_HZ, _SAME_EVENT_SHARE * record.frequency_hz)
-    near = abs(mode.estimate.frequency_hz - record.frequency_hz) <= reach_hz
-    return near or mode.mode_id == record.mode_id
-
-
-def _name_reason(severity: Severity) -> str:
-    return "growing" if severity == "critical" else "low-damping"
-
-
-def _open_alarm(
-    mode: NetworkMode, view: NetworkView, evidence: Evidence, settings: Settings
-) -> Alarm:
-    record = AlarmRecord(
+def draft_record(
+    view: NetworkView, mode_id: str, hz: float, pct: float, pmus: tuple[str, ...], message: str = ""
+) -> AlarmRecord:
+    """Start the record of a pending alarm, at the lowest severity and priority."""
+    return AlarmRecord(
         time=view.time,
         network=view.network,
-        alarm_id=f"{mode.mode_id}/{view.window + 1}",
-        mode_id=mode.mode_id,
+        alarm_id="",
+        mode_id=mode_id,
         state="raised",
         reason="",
-        severity=_grade_severity(mode, settings.alarms) or "alert",
-        frequency_hz=mode.estimate.frequency_hz,
-        damping_ratio_pct=mode.estimate.damping_ratio_pct,
-        pmus=mode.pmus,
-        message="",
-    )
-    record, swing = explain_alarm(record, evidence, settings), describe_swing(mode)
-    return Alarm(
-        record, swing, mode.estimate.strength, evidence=evidence, told=summarise_explanation(record)
+        severity="alert",
+        priority="low",
+        frequency_hz=hz,
+        damping_ratio_pct=pct,
+        pmus=pmus,
+        message=message,
     )
 
 
-def _make_record(alarm: Alarm, view: NetworkView, state: AlarmState, reason: str) -> AlarmRecord:
-    record = replace(alarm.record, time=view.time, state=state, reason=reason)
-    return replace(
-        record, message=describe_alarm(record, alarm.swing, bool(alarm.evidence.tallies))
+def _list_parents(
+    pairs: list[tuple[Alarm, NetworkMode | None]], settings: Settings
+) -> list[Parent]:
+    parents = []
+    for alarm, mode in pairs:
+        assert alarm.swing
+        if alarm.published:
+            hz = mode.estimate.frequency_hz if mode else alarm.record.frequency_hz
+            strength = max(alarm.swing.peak_strength, mode.estimate.strength if mode else 0.0)
+            parents.append(Parent(hz, strength, mode, True))
+        elif (
+            mode
+            and mode.estimate.strength >= settings.alarms.floors
+            and mode.estimate.novelty_db >= settings.tracking.report_db
+            and (alarm.progress or mode.estimate.clarity_db >= _FUNDAMENTAL_DB)
+            and not _is_fault(alarm.swing)
+        ):
+            parents.append(Parent(mode.estimate.frequency_hz, mode.estimate.strength, mode, False))
+    return parents
+
+
+def _assess_pending(
+    alarm: Alarm,
+    mode: NetworkMode | None,
+    view: NetworkView,
+    parents: list[Parent],
+    driven: bool,
+    settings: Settings,
+) -> tuple[Alarm, Assessment, Membership | None]:
+    """While an alarm's drive has edges, it explains the excess of every mode that they ring."""
+    assert alarm.swing
+    alarms, hz = settings.alarms, mode.estimate.frequency_hz if mode else alarm.record.frequency_hz
+    step = weigh_window(mode, hz, alarm.progress, alarms, new=not driven)
+    if not mode or (alarm.swing.alarmed and not _is_present(alarm.swing, mode, settings)):
+        return _note_absence(alarm), Assessment(min(step, 0.0), "it has gone"), None
+
+    swing, membership = find_membership(
+        extend_swing(alarm.swing, mode, view), mode, parents, settings
+    )
+    withheld = ""
+    if membership:
+        withheld = f"it is a {membership.kind} of the {membership.parent.hz:.3g} Hz oscillation"
+    elif _is_fault(swing):
+        withheld = f"it looks like a fault of measurement at {swing.faulty_pmu}"
+    elif mode.upper_pct >= alarms.alert_pct:
+        withheld = "its damping is too uncertain"
+    elif mode.estimate.strength < alarms.floors:
+        withheld = "it is too small"
+    elif swing.cycles < alarms.hold_cycles or swing.age_s <= alarms.hold_s:
+        withheld = "it has not lasted"
+    alarm = replace(alarm, swing=swing)
+    if withheld or alarm.progress + step < 1:
+        record = replace(alarm.record, frequency_hz=hz)
+        return replace(alarm, record=record), Assessment(step, withheld or _UNPROVEN), membership
+    # The peak counts from the raising.
+    swing = replace(swing, peak_strength=swing.strength)
+    return (
+        _describe(replace(alarm, swing=swing), mode, view.network, settings),
+        Assessment(step),
+        None,
     )
 
 
-def _follow(alarm: Alarm, view: NetworkView, every: Settings) -> tuple[Alarm, str | None]:
-    """Advance an open alarm by one window, and return it with the reason to publish it, if any."""
-    record, settings = alarm.record, every.alarms
-    # A filter coasts for a few windows after its data ends, and then knows nothing new.
-    fed = (mode for mode in view.modes if any(view.has_data(s.pmu) for s in mode.signals))
-    candidates = [mode for mode in fed if _is_same_event(mode, record)]
-    mode = max(candidates, key=lambda mode: mode.estimate.strength, default=None)
-    sizeable = mode is not None and mode.estimate.strength >= settings.floors / 2
-    level_pct = settings.alert_pct + settings.hysteresis_pct
-    if mode and sizeable and mode.estimate.damping_ratio_pct < level_pct:
-        followed, reason = _reassess(alarm, mode, settings)
-        followed = _update_explanation(
-            followed, gather_evidence(alarm.evidence, mode, view, every), every
-        )
-        if followed.untold_s >= every.sources.persistence_s:
-            reason = reason or "explained"
-        return followed, reason or ("data-restored" if alarm.blind else None)
+def _assess_open(
+    alarm: Alarm, mode: NetworkMode | None, view: NetworkView, settings: Settings
+) -> tuple[Alarm, Assessment]:
+    assert alarm.swing
+    record, alarms = alarm.record, settings.alarms
+    away_s = min(alarm.swing.longest_away_s, _REMEMBERED_S / 2)
+    step = 1 / max(alarms.clear_s, _OFF_CYCLES / record.frequency_hz, 2 * away_s, 1)
+    present = mode is not None and _is_present(alarm.swing, mode, settings)
+    if (
+        mode
+        and present
+        and mode.estimate.damping_ratio_pct < alarms.alert_pct + alarms.hysteresis_pct
+    ):
+        alarm = replace(alarm, swing=extend_swing(alarm.swing, mode, view))
+        # Noise passes for the swing now and then, so that sets the off-delay back only so far.
+        return _describe(alarm, mode, view.network, settings), Assessment(-3 * step)
 
     # Its absence means something only if the place where it was strongest is being watched.
     heard = [pmu for pmu in record.pmus if view.has_data(pmu)]
     if 2 * len(heard) <= len(record.pmus) or record.pmus[0] not in heard:
-        return replace(alarm, blind=True, absent_s=0), None if alarm.blind else "no-data"
-    absent_s = alarm.absent_s + view.is_judged(record.pmus[0])
-    followed = replace(alarm, blind=False, absent_s=absent_s)
-    if absent_s < max(settings.clear_s, 1):
-        return followed, "data-restored" if alarm.blind else None
-    if mode and sizeable:
+        return replace(alarm, progress=0.0), Assessment(0.0, blind=True)
+    watched = not view.watched or view.watched.min_hz <= record.frequency_hz / 0.9
+    alarm, step = _note_absence(alarm), step * (view.is_judged(record.pmus[0]) and watched)
+    if mode and present:
         record = replace(record, damping_ratio_pct=mode.estimate.damping_ratio_pct)
-        return replace(followed, record=record), "damped"
-    return followed, "faded"
+        return replace(alarm, record=record), Assessment(step, ending="damped")
+    return alarm, Assessment(step)
 
 
-def _reassess(alarm: Alarm, mode: NetworkMode, settings: AlarmSettings) -> tuple[Alarm, str | None]:
-    """Update an alarm whose mode is still poorly damped, and give any reason to publish it."""
-    estimate, severity = mode.estimate, alarm.record.severity
-    now = _grade_severity(mode, settings) or "alert"
-    # Growth has no hysteresis: a swing that has levelled off is no longer growing.
-    margin_pct = 0.0 if severity == "critical" else settings.hysteresis_pct
-    recovered = estimate.damping_ratio_pct > _level_pct(severity, settings) + margin_pct
-    worse_s = alarm.worse_s + 1 if rank(now) > rank(severity) else 0
-    better_s = alarm.better_s + 1 if recovered else 0
+def _is_present(swing: Swing, mode: NetworkMode, settings: Settings) -> bool:
+    """Say whether a mode is still the swing that was alarmed, and not the noise that is left."""
+    estimate = mode.estimate
+    unusual = estimate.novelty_db >= settings.tracking.report_db
+    least = swing.peak_strength * (_STOPPED if unusual else _SUNK)
+    large = estimate.strength >= max(settings.alarms.floors / 2, least)
+    return large and weigh_cycle(estimate) > 0
 
-    reason = None
-    if worse_s >= max(settings.escalate_s, 1):
-        severity, reason = now, _name_reason(now)
-    elif better_s >= max(settings.clear_s, 1):
-        severity, reason = now, "improved"
-    elif estimate.strength >= _NEWS_GROWTH * alarm.told_strength:
-        reason = "larger"
+
+def _note_absence(alarm: Alarm) -> Alarm:
+    assert alarm.swing
+    return replace(alarm, swing=replace(alarm.swing, away_s=alarm.swing.away_s + 1))
+
+
+def _is_fault(swing: Swing) -> bool:
+    return swing.fault_share >= _FAULT_SHARE
+
+
+def _describe(alarm: Alarm, mode: NetworkMode, network: str, settings: Settings) -> Alarm:
+    """Bring an alarm's record up to date with its swing."""
+    swing = alarm.swing
+    assert swing
+    last, estimate = alarm.published, mode.estimate
+    largest = swing.strength >= swing.peak_strength or not alarm.record.peak
     record = replace(
         alarm.record,
-        severity=severity,
+        network=network,
+        mode_id=mode.mode_id,
+        severity=_grade_severity(mode, last.severity if last else "alert", settings.alarms),
+        priority=_grade_priority(mode, last.priority if last else "low", settings.alarms),
         frequency_hz=estimate.frequency_hz,
+        alias_hz=mode.alias_hz,
         damping_ratio_pct=estimate.damping_ratio_pct,
         pmus=mode.pmus,
+        peak=swing.now if largest else alarm.record.peak,
+        sources=rank_sources(swing.lines, settings),
     )
-    alarm = replace(alarm, record=record, swing=describe_swing(mode), absent_s=0, blind=False)
-    if reason:
-        return replace(alarm, told_strength=estimate.strength, worse_s=0, better_s=0), reason
-    return replace(alarm, worse_s=worse_s, better_s=better_s), None
+    cause, evidence = judge_cause(swing, record, settings)
+    return replace(alarm, record=replace(record, cause=cause, evidence=evidence))
 
 
-def _update_explanation(alarm: Alarm, evidence: Evidence, settings: Settings) -> Alarm:
-    record = explain_alarm(alarm.record, evidence, settings)
-    untold_s = alarm.untold_s + 1 if has_new_explanation(record, alarm.told) else 0
-    return replace(alarm, record=record, evidence=evidence, untold_s=untold_s)
+def _grade_severity(mode: NetworkMode, last: Severity, settings: AlarmSettings) -> Severity:
+    """Return the worst level that the mode is under by a standard deviation, or is still near."""
+    levels: dict[Severity, float] = {"critical": settings.critical_pct, "alarm": settings.alarm_pct}
+    for severity, level_pct in levels.items():
+        # Growth has no hysteresis: a swing that has levelled off is no longer growing.
+        kept_pct = level_pct + settings.hysteresis_pct * (severity != "critical")
+        still = rank(severity) <= rank(last) and mode.estimate.damping_ratio_pct <= kept_pct
+        if mode.upper_pct < level_pct or still:
+            return severity
+    return "alert"
+
+
+def _grade_priority(mode: NetworkMode, last: Priority, settings: AlarmSettings) -> Priority:
+    growth = max(-mode.upper_pct / 100, 0.0) * math.tau * _PRIORITY_CYCLES
+    size = mode.estimate.strength * math.exp(min(growth, math.log(3)))
+    levels: dict[Priority, float] = {"high": settings.high_floors, "medium": settings.medium_floors}
+    for priority, level in levels.items():
+        held = PRIORITIES.index(priority) <= PRIORITIES.index(last)
+        if size >= level * (_PRIORITY_HYSTERESIS if held else 1):
+            return priority
+    return "low"
+
+
+def _sum_up(
+    alarm: Alarm,
+    mode: NetworkMode,
+    assessment: Assessment,
+    membership: Membership | None,
+    settings: Settings,
+) -> Standing:
+    harmonic = membership.parent if membership and membership.kind == "harmonic" else None
+    low = mode.estimate.damping_ratio_pct < settings.alarms.alert_pct
+    unusual = mode.estimate.novelty_db >= settings.tracking.report_db
+    near = assessment.step < 0 or not alarm.progress if alarm.published else alarm.progress >= 0.5
+    return Standing(
+        notable=near or bool(harmonic and harmonic.is_open and unusual),
+        harmonic_of_hz=harmonic.hz if harmonic else None,
+        why_no_alarm=assessment.withheld if low else "",
+    )

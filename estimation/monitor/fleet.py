@@ -7,10 +7,12 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from modewatch.estimation.graph import Graph
-from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords, step_network
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.monitor.network_step import WindowRecords, step_network
 from modewatch.estimation.network.diffusion import diffuse
 from modewatch.estimation.network.merge import merge_network
-from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.step import step_node
 from modewatch.estimation.numerics.signals import derive_signals
 from modewatch.schemas.estimates import NetworkView, NodeEstimate
 from modewatch.schemas.samples import Feed

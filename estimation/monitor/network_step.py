@@ -3,25 +3,22 @@
 from msgspec import Struct
 
 from modewatch.estimation.alarms.alerts import (
-    Alert,
     assess_ambient_modes,
     assess_bands,
+    notice_rises,
     step_alerts,
 )
-from modewatch.estimation.alarms.oscillations import NetworkAlarms, step_alarms
+from modewatch.estimation.alarms.oscillations import step_oscillations
+from modewatch.estimation.monitor.network_state import NetworkState
 from modewatch.estimation.monitor.records import make_mode_record, make_network_status
-from modewatch.estimation.network.meter import Meter, step_meter
-from modewatch.estimation.network.tracking import Track, track_ambient, track_modes
+from modewatch.estimation.network.meter import step_meter
+from modewatch.estimation.network.tracking import track_ambient, track_modes
 from modewatch.schemas.estimates import NetworkView
 from modewatch.schemas.records import AlarmRecord, BandRecord, ModeRecord, NetworkStatus
 from modewatch.schemas.settings import Settings
 
-
-class NetworkState(Struct, frozen=True, array_like=True):
-    tracks: tuple[Track, ...] = ()
-    book: NetworkAlarms = NetworkAlarms()
-    meter: Meter | None = None
-    alerts: dict[str, Alert] = {}
+# A swing that shows this long after the watch began had its onset during it.
+_ONSET_SEEN_S = 15
 
 
 class WindowRecords(Struct, frozen=True, array_like=True):
@@ -42,25 +39,32 @@ def step_network(
 ) -> tuple[NetworkState, WindowRecords]:
     state = state or NetworkState()
     tracks, view = track_modes(state.tracks, view, settings)
-    book, alarms = step_alarms(state.book, view, settings)
-    modes = [make_mode_record(mode, view, settings) for mode in view.modes]
+    swings = [alarm for alarm in state.alarms if alarm.swing]
+    alerts = [alarm for alarm in state.alarms if not alarm.swing]
+    outcome = step_oscillations(swings, view, state.watched_s >= _ONSET_SEEN_S, settings)
+    alarmed = {alarm.published.mode_id for alarm in outcome.alarms if alarm.published}
+    shown = {track.mode_id for track in tracks if track.reported and not track.unseen_s}
+    shown |= {mode_id for mode_id, standing in outcome.standings.items() if standing.notable}
+    modes = [
+        make_mode_record(mode, view, settings, outcome.standings.get(mode.mode_id))
+        for mode in view.modes
+        if mode.mode_id in shown
+    ]
 
-    readings = assess_bands(view, state.alerts, settings)
-    meter, ambient = step_meter(state.meter, view, settings, alarmed=bool(book.alarms))
+    readings = assess_bands(view, alerts, settings)
+    meter, ambient = step_meter(state.meter, view, settings, alarmed=bool(alarmed))
     if ambient is not None:
         tracks, ambient = track_ambient(tracks, ambient, view, settings)
         # A mode has one record in a window, and the filters' is the fresher.
-        ringing = {mode.mode_id for mode in view.modes}
-        unseen = (mode for mode in ambient if mode.mode_id not in ringing)
+        unseen = (mode for mode in ambient if mode.mode_id not in shown)
         modes += [make_mode_record(mode, view, settings, ambient=True) for mode in unseen]
-        alarmed = (alarm.record.mode_id for alarm in book.alarms)
-        known = (track.mode_id for track in tracks if track.ambient)
-        readings += assess_ambient_modes(ambient, state.alerts, alarmed, known, settings)
-    alerts, records = step_alerts(state.alerts, readings, view)
+        known = {track.mode_id for track in tracks if track.ambient}
+        readings += assess_ambient_modes(ambient, alerts, alarmed, known, view, settings)
+    alerts, records = step_alerts(alerts, readings, view, settings)
 
-    open_alarms = [alarm.record for alarm in book.alarms]
-    open_alarms += [alert.record for alert in alerts.values() if alert.record]
-    window = WindowRecords(
-        modes, alarms + records, make_network_status(open_alarms, view), view.bands
-    )
-    return NetworkState(tracks, book, meter, alerts), window
+    has_levels = (view.window + 1) % settings.bands.every_s == 0
+    rises = tuple(notice_rises(view, settings)) if has_levels else state.rises
+    watched_s = state.watched_s + 1 if view.watched else 0
+    state = NetworkState(tracks, (*outcome.alarms, *alerts), meter, watched_s, rises)
+    status = make_network_status(state.list_open(), view, (*outcome.notices, *rises))
+    return state, WindowRecords(modes, outcome.records + records, status, view.bands)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from modewatch.estimation.alarms.oscillations import Standing
 from modewatch.estimation.graph import Graph
 from modewatch.estimation.numerics.uncertainty import pole_std
 from modewatch.schemas.estimates import NetworkMode, NetworkView, NodeEstimate
@@ -11,6 +12,7 @@ from modewatch.schemas.records import (
     NetworkStatus,
     NodeMode,
     NodeRecord,
+    Notice,
     ShapeEntry,
     Verdict,
     rank,
@@ -19,7 +21,11 @@ from modewatch.schemas.settings import Settings
 
 
 def make_mode_record(
-    mode: NetworkMode, view: NetworkView, settings: Settings, ambient: bool = False
+    mode: NetworkMode,
+    view: NetworkView,
+    settings: Settings,
+    standing: Standing | None = None,
+    ambient: bool = False,
 ) -> ModeRecord:
     estimate = mode.estimate
     amplitudes = np.abs(estimate.phasors).tolist()
@@ -33,6 +39,9 @@ def make_mode_record(
         mode_id=mode.mode_id,
         name=mode.name,
         origin=mode.origin,
+        alias_hz=mode.alias_hz,
+        harmonic_of_hz=standing.harmonic_of_hz if standing else None,
+        why_no_alarm=standing.why_no_alarm if standing else _explain_omission(mode),
         kind="ambient" if ambient else "ringdown" if decaying else "sustained",
         frequency_hz=estimate.frequency_hz,
         frequency_std_hz=mode.frequency_std_hz,
@@ -48,6 +57,10 @@ def make_mode_record(
             ]
         ),
     )
+
+
+def _explain_omission(mode: NetworkMode) -> str:
+    return "" if mode.corroborated else "only one other site reports it"
 
 
 def make_node_record(estimate: NodeEstimate, graph: Graph) -> NodeRecord:
@@ -71,12 +84,14 @@ def make_node_record(estimate: NodeEstimate, graph: Graph) -> NodeRecord:
     )
 
 
-def make_network_status(open_alarms: list[AlarmRecord], view: NetworkView) -> NetworkStatus:
+def make_network_status(
+    open_alarms: list[AlarmRecord], view: NetworkView, notices: tuple[Notice, ...] = ()
+) -> NetworkStatus:
     """Healthy needs data from most PMUs and no failed estimate."""
     blind = {pmu for pmu, activity in view.unjudged.items() if activity != "settling"}
     watched = sum(view.has_data(p) and p not in blind for p in view.health)
     sure = 2 * watched > len(view.health) and "failed" not in view.unjudged.values()
-    verdict: Verdict = "healthy" if sure else "unknown"
+    verdict: Verdict = "healthy" if sure and view.watched else "unknown"
     if open_alarms:
         verdict = max((record.severity for record in open_alarms), key=rank)
     return NetworkStatus(
@@ -86,4 +101,7 @@ def make_network_status(open_alarms: list[AlarmRecord], view: NetworkView) -> Ne
         pmus=len(view.health),
         pmus_watched=watched,
         open_alarms=tuple(record.alarm_id for record in open_alarms),
+        min_hz=view.watched.min_hz if view.watched else None,
+        max_hz=view.watched.max_hz if view.watched else None,
+        notices=notices,
     )

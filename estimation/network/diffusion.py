@@ -47,13 +47,12 @@ def match_modes(views: Sequence[NodeEstimate], settings: TrackingSettings) -> li
     """Group the nodes' estimates by mode. A group has at most one from each NodeEstimate."""
     ranked = [(i, mode) for i, estimate in enumerate(views) for mode in estimate.modes]
     ranked.sort(key=lambda entry: -entry[1].weight)
-    least, most = math.tau * settings.same_mode_hz, math.tau * settings.farthest_match_hz
     centres: list[float] = []
     matches: list[Match] = []
     for i, mode in ranked:
         distances = [abs(mode.omega - centre) for centre in centres]
         nearest = min(distances, default=math.inf)
-        if nearest <= min(max(4 / math.sqrt(mode.weight), least), most):
+        if nearest <= settings.reach_hz(mode.omega, 1 / math.sqrt(mode.weight)):  # all in rad/s
             matches[distances.index(nearest)].setdefault(i, mode)
         else:
             centres.append(mode.omega)
@@ -72,14 +71,19 @@ def combine(match: Match, phasors: np.ndarray) -> Estimate:
         return replace(modes[0], phasors=phasors)
     total = sum(mode.weight for mode in modes)
     shares = [mode.weight / total for mode in modes]
-    omega = sigma = novelty_db = 0.0
+    omega = sigma = novelty_db = cycles = clarity_db = 0.0
     for share, mode in zip(shares, modes, strict=True):
         omega += share * mode.omega
         sigma += share * mode.sigma
         novelty_db += share * mode.novelty_db
+        cycles += share * mode.cycles
+        clarity_db += share * mode.clarity_db
     replicates = np.dot(shares, [mode.replicates for mode in modes])
     strength = max(mode.strength for mode in modes)
-    return Estimate(omega, sigma, total / len(modes), replicates, strength, novelty_db, phasors)
+    return Estimate(
+        *(omega, sigma, total / len(modes), replicates, strength, novelty_db, phasors),
+        *(cycles, clarity_db, modes[0].faulty_pmu),
+    )
 
 
 @kernel()

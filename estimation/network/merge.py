@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from modewatch.estimation.network.diffusion import combine, match_modes
 from modewatch.estimation.network.energy import measure_energy_flows
-from modewatch.estimation.node.bands import make_band_records
+from modewatch.estimation.node.bands import find_rises, make_band_records
 from modewatch.estimation.numerics.uncertainty import pole_std
-from modewatch.schemas.estimates import NetworkMode, NetworkView, NodeEstimate
+from modewatch.schemas.estimates import NetworkMode, NetworkView, NodeEstimate, Watched
 from modewatch.schemas.settings.monitor import TrackingSettings
 
 # A mode with more damping raises no alarm, so nobody asks where it comes from.
@@ -39,7 +39,11 @@ def merge_network(
             else ()
         )
         std_per_s = pole_std(estimate.replicates, estimate.sigma)
-        mode = NetworkMode(estimate, std_per_s, ranked, flows=flows)
+        watched = next(
+            nodes[i].watched for i in match if not ranked or ranked[0].pmu in nodes[i].health
+        )
+        rate_hz = watched.rate_hz if watched else None
+        mode = NetworkMode(estimate, std_per_s, ranked, flows=flows, rate_hz=rate_hz)
         if ranked and mode.damping_ratio_std_pct <= settings.max_std_pct:
             modes.append(mode)
     return NetworkView(
@@ -57,4 +61,22 @@ def merge_network(
         slow_floors=np.array([node.floors[row] for node in nodes for row in node.slow_rows]),
         slow=np.concatenate([node.slow for node in nodes]),
         bands=make_band_records(node for node in nodes if node.levels.size),
+        rises=find_rises([node for node in nodes if node.rises_db.size]),
+        watched=_find_common_range(nodes),
     )
+
+
+def _find_common_range(nodes: list[NodeEstimate]) -> Watched | None:
+    """Return the range that at least half of the watched PMUs cover, at each of its ends."""
+    ranges = [
+        node.watched
+        for node in nodes
+        if node.watched
+        for health in node.health.values()
+        if health in ("good", "gappy")
+    ]
+    if not ranges:
+        return None
+    lows, highs, rates = (sorted(column) for column in zip(*ranges, strict=True))
+    middle = len(ranges) // 2
+    return Watched(lows[middle], highs[-1 - middle], rates[-1 - middle])

@@ -13,7 +13,6 @@ from modewatch.estimation.numerics.conditioning import high_pass_gain
 from modewatch.schemas.estimates import Estimate, NetworkMode, NetworkView, Signal
 from modewatch.schemas.packing import require_array
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.settings.monitor import AlarmSettings
 
 _REVIEW_EVERY_S = 60
 # The filters take this long to report an oscillation, so samples wait as long before they count.
@@ -55,7 +54,7 @@ def step_meter(
         if signal in rows:
             samples[i] = view.slow[rows[signal]]
     chunk = np.concatenate([meter.chunk, samples / meter.floors[:, None]], axis=1)
-    swinging = alarmed or any(_is_event(mode.estimate, settings.alarms) for mode in view.modes)
+    swinging = alarmed or any(_is_event(mode.estimate, settings) for mode in view.modes)
     meter = replace(meter, chunk=chunk, calm_s=0.0 if swinging else meter.calm_s + 1)
     ready = chunk.shape[1] - _WAIT_S * PER_WINDOW
     if (view.window + 1) % ambient.every_s or ready <= 0:
@@ -70,17 +69,19 @@ def step_meter(
     return meter, [
         _make_mode(found, meter, used, settings)
         for found in subspace.identify(R, count, DT)
-        if settings.detection.min_hz <= found.pole.imag / math.tau <= ambient.max_hz
+        if settings.detection.edge_hz <= found.pole.imag / math.tau <= ambient.max_hz
         and ambient.line_per_s < -found.pole.real < abs(found.pole) * ambient.max_damping_pct / 100
     ]
 
 
-def _is_event(estimate: Estimate, alarms: AlarmSettings) -> bool:
+def _is_event(estimate: Estimate, settings: Settings) -> bool:
     """Say whether a swing would mislead the meter.
 
     A well-damped ringdown would not: it shows the grid's modes as truly as noise does.
     """
-    stands_out = estimate.strength >= alarms.floors and estimate.novelty_db >= alarms.unusual_db
+    alarms, unusual = settings.alarms, estimate.novelty_db >= settings.detection.unlearnt_db
+    in_band = estimate.frequency_hz >= settings.detection.edge_hz
+    stands_out = unusual and in_band and estimate.strength >= alarms.floors
     return stands_out and estimate.damping_ratio_pct < alarms.alert_pct
 
 

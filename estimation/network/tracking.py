@@ -7,13 +7,12 @@ from msgspec.structs import replace
 
 from modewatch.schemas.estimates import NetworkMode, NetworkView
 from modewatch.schemas.settings import Settings
+from modewatch.schemas.settings.monitor import TrackingSettings
 
-# A mode may move this share of its frequency, or `same_mode_hz`, and keep its id.
-_DRIFT = 0.03
 # A longer absence than a filter takes to start again.
 _BREAK_S = 6
-# A swing this close to an ambient mode is that mode. A forced line further off gets its own id.
-_SAME_AMBIENT_HZ = 0.03
+# A mode that is less clear than this is one of many that a fit finds in noise.
+_LEAST_CLARITY_DB = -5.0
 _AMBIENT_FORGET_S = 600
 
 
@@ -40,28 +39,30 @@ def track_modes(
 ) -> tuple[tuple[Track, ...], NetworkView]:
     """Return the new tracks, and the view with its modes' ids and names.
 
-    Modes that are only the response to ambient noise are left out of the view.
-
-    A new id says when and where the mode was found.
+    A track is `reported` once its mode is more than the response to ambient noise. A new id says
+    when and where the mode was found.
     """
     tracking = settings.tracking
     free, kept, named = list(tracks), [], []
     # The best-known modes choose first, so that a vague neighbour cannot take an id away.
     for mode in sorted(view.modes, key=lambda mode: mode.std_per_s):
         hz = mode.estimate.frequency_hz
-        doubt_hz = min(3 * mode.frequency_std_hz, tracking.farthest_match_hz)
-        reach_hz = max(tracking.same_mode_hz, _DRIFT * hz, doubt_hz)
-        track = Track(f"{view.network}/{view.window + 1}/{hz:.2f}Hz", hz)
-        if near := [track for track in free if _is_near(track, hz, reach_hz, doubt_hz)]:
+        track = Track(_make_id(view, hz), hz)
+        reach_hz = tracking.reach_hz(hz, mode.frequency_std_hz)
+        if near := [track for track in free if abs(track.frequency_hz - hz) <= reach_hz]:
             track = min(near, key=lambda t: (t.unseen_s > 0, abs(t.frequency_hz - hz)))
             free.remove(track)
-        reported = track.reported or mode.estimate.novelty_db >= tracking.report_db
-        reported |= track.seen_s * hz >= tracking.report_cycles
-        reported |= mode.std_per_s <= tracking.report_std_per_s
+        unusual = mode.estimate.novelty_db >= tracking.report_db
+        lasted = track.seen_s * hz >= tracking.report_cycles
+        clear = mode.estimate.clarity_db >= _LEAST_CLARITY_DB
+        reported = track.reported or (clear and (unusual or lasted))
         kept.append(Track(track.mode_id, hz, track.seen_s + 1, 0, reported, track.ambient))
-        if reported:
-            labels = {"mode_id": track.mode_id, "name": name_of(hz, settings)}
-            named.append(replace(mode, ambient_pct=_find_ambient_pct(tracks, hz), **labels))
+        ambient_pct = _find_ambient_pct(tracks, hz, reach_hz)
+        named.append(
+            replace(
+                mode, mode_id=track.mode_id, name=name_of(hz, settings), ambient_pct=ambient_pct
+            )
+        )
 
     # Time without data does not count towards forgetting.
     passed_s = int(any(view.has_data(pmu) for pmu in view.health))
@@ -82,8 +83,8 @@ def track_ambient(
     free, kept, named = list(tracks), [], []
     for mode in sorted(modes, key=lambda mode: mode.std_per_s):
         hz = mode.estimate.frequency_hz
-        track = Track(f"{view.network}/{view.window + 1}/{hz:.2f}Hz", hz, unseen_s=_BREAK_S + 1)
-        if known := _match_ambient_track(free, hz, settings.tracking.same_mode_hz):
+        track = Track(_make_id(view, hz), hz, unseen_s=_BREAK_S + 1)
+        if known := _match_ambient_track(free, hz, settings.tracking):
             track = known
             free.remove(track)
         if track.unseen_s > _BREAK_S:
@@ -102,7 +103,13 @@ def track_ambient(
     return tuple(kept), sorted(named, key=lambda mode: mode.estimate.omega)
 
 
-def _match_ambient_track(tracks: list[Track], hz: float, reach_hz: float) -> Track | None:
+def _make_id(view: NetworkView, hz: float) -> str:
+    return f"{view.network}/{view.window + 1}/{hz:.{2 if hz >= 0.1 else 3}f}Hz"
+
+
+def _match_ambient_track(
+    tracks: list[Track], hz: float, tracking: TrackingSettings
+) -> Track | None:
     """Return the track that an ambient mode at this frequency continues, if any.
 
     The meter's own tracks come first, and of those close by, the one seen most often.
@@ -113,26 +120,20 @@ def _match_ambient_track(tracks: list[Track], hz: float, reach_hz: float) -> Tra
     ranked = []
     for track in tracks:
         apart_hz = abs((track.ambient or track).frequency_hz - hz)
-        close = apart_hz <= _SAME_AMBIENT_HZ
-        if track.ambient and apart_hz <= reach_hz:
+        close = apart_hz <= tracking.reach_hz(hz)
+        if track.ambient and apart_hz <= tracking.reach_hz(hz, math.inf):
             ranked.append(((0, -track.ambient.sightings * close, apart_hz), track))
         elif close and not track.ambient:
             ranked.append(((1, 0, apart_hz), track))
     return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
 
-def _is_near(track: Track, hz: float, reach_hz: float, doubt_hz: float) -> bool:
-    if track.ambient and track.unseen_s > _BREAK_S:
-        reach_hz = max(_SAME_AMBIENT_HZ, doubt_hz)
-    return abs(track.frequency_hz - hz) <= reach_hz
-
-
-def _find_ambient_pct(tracks: tuple[Track, ...], hz: float) -> float | None:
+def _find_ambient_pct(tracks: tuple[Track, ...], hz: float, reach_hz: float) -> float | None:
     found = [
         (abs(t.ambient.frequency_hz - hz), t.ambient.damping_ratio_pct) for t in tracks if t.ambient
     ]
     apart_hz, pct = min(found, default=(math.inf, 0.0))
-    return pct if apart_hz <= _SAME_AMBIENT_HZ else None
+    return pct if apart_hz <= reach_hz else None
 
 
 def name_of(hz: float, settings: Settings) -> str | None:

@@ -5,18 +5,20 @@ edge is a fourth-order Butterworth filter, and the square is averaged over a few
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from modewatch.estimation.kernel_cache import kernel
-from modewatch.schemas.estimates import NodeEstimate
+from modewatch.schemas.estimates import BandRise, NodeEstimate
 from modewatch.schemas.packing import require_array
 from modewatch.schemas.records import BandLevel, BandRecord
 
 EDGES_HZ = ((0.01, 0.15), (0.15, 1.0), (1.0, 5.0), (5.0, math.inf))
 _AVERAGING_S = np.array([60.0, 6.0, 3.0, 1.0])
+_BASELINE_S, _WARM_UP_S = 600.0, 60.0
+_RISE_DB = 12.0  # four times the usual level
 _BUTTERWORTH_Q = (0.5412, 1.3066)
 _BANDS, _SECTIONS = len(EDGES_HZ), 4
 # For each signal and band: two numbers for each section, its input, and its mean square.
@@ -27,9 +29,11 @@ def new_bands(signals: int) -> np.ndarray:
     return np.zeros((_SQUARE + 1, signals, _BANDS))
 
 
-def check_bands(memory: np.ndarray, signals: int) -> None:
+def check_bands(memory: np.ndarray, baseline: np.ndarray | None, signals: int) -> None:
     """Raise ValueError unless the memory is laid out as the kernel expects."""
     require_array("the band memory", memory, (_SQUARE + 1, signals, _BANDS))
+    if baseline is not None:
+        require_array("the bands' baseline", baseline, (2, signals, _BANDS))
 
 
 def step_bands(memory: np.ndarray, increments: np.ndarray, rate_hz: float) -> np.ndarray:
@@ -45,6 +49,33 @@ def read_levels(memory: np.ndarray, rate_hz: float) -> np.ndarray:
     """Return the RMS [signal, band], with NaN for a band that this rate cannot carry."""
     carried = [low < 0.45 * rate_hz for low, _ in EDGES_HZ]
     return np.where(carried, np.sqrt(memory[_SQUARE]), np.nan)
+
+
+def follow_baseline(
+    baseline: np.ndarray | None, levels: np.ndarray, every_s: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the next baseline, and how many dB `levels` [signal, band] stand above the last.
+
+    The baseline is [(mean level in dB, seconds learnt), signal, band].
+    """
+    mean_db, age_s = np.zeros((2, *levels.shape)) if baseline is None else baseline
+    excess_db = 20 * np.log10(np.fmax(levels, 1e-12)) - mean_db
+    # A level rises from 0 for as long as it is averaged, and says nothing until well after.
+    share = every_s / np.clip(age_s + every_s - _AVERAGING_S, every_s, max(_BASELINE_S, every_s))
+    rises_db = np.where(age_s >= _AVERAGING_S + _WARM_UP_S, excess_db, 0.0)
+    return np.array([mean_db + share * excess_db, age_s + every_s]), rises_db
+
+
+def find_rises(estimates: Sequence[NodeEstimate]) -> tuple[BandRise, ...]:
+    """Return, for each band, the strongest signal whose level is far above its baseline."""
+    rises: dict[int, BandRise] = {}
+    for node in estimates:
+        for m, band in np.argwhere(node.rises_db >= _RISE_DB).tolist():
+            rms = float(node.levels[m, band])
+            strength, rise_db = math.sqrt(2) * rms / node.floors[m], node.rises_db[m, band]
+            if band not in rises or strength > rises[band].strength:
+                rises[band] = BandRise(band, node.signals[m], rms, float(strength), float(rise_db))
+    return tuple(rises[band] for band in sorted(rises))
 
 
 def make_band_records(estimates: Iterable[NodeEstimate]) -> tuple[BandRecord, ...]:

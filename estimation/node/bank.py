@@ -1,25 +1,25 @@
-"""Step a bank, which is a node's signals of one frame rate and their filter, by one window."""
+"""Step a bank, which is a node's signals at one time scale and their filter."""
 
 import math
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 
 from modewatch.estimation.kernel_cache import kernel
 from modewatch.estimation.node import detection
 from modewatch.estimation.node.detection import AnalysisWindow, FilterAssessment
+from modewatch.estimation.node.estimates import make_estimates
 from modewatch.estimation.node.layout import Layout
 from modewatch.estimation.node.tuning import Tuning
-from modewatch.estimation.numerics import conditioning, ekf, spectrum
+from modewatch.estimation.numerics import ekf, spectrum
 from modewatch.estimation.numerics.cholesky import inverse
-from modewatch.estimation.numerics.fit import recent_gains, residuals
-from modewatch.estimation.numerics.uncertainty import error_replicates, mean_power
+from modewatch.estimation.numerics.conditioning import take_rows
+from modewatch.estimation.numerics.fit import residuals
 from modewatch.schemas.estimates import Activity, Estimate
 from modewatch.schemas.packing import require_array
 
 # Spectra a few seconds apart hold nearly all that every second's would.
-_LEARN_EVERY = 3
+_LEARN_EVERY_S = 3.0
 # The least noise that is believed, in floors. A flat signal would otherwise have R = 0.
 _LEAST_NOISE = 1e-3
 # Information, in s², that θ never fades below: a standard deviation of 1 rad/s.
@@ -29,19 +29,17 @@ _LONGEST_DECAY = 14.0
 
 
 class Bank(Struct, frozen=True, array_like=True):
-    memory: np.ndarray  # [M, ...]: of the conditioning
     history: np.ndarray  # [M, N]: the newest conditioned samples
     background: spectrum.Background
     white: np.ndarray  # [M]: the background's typical level
     R: np.ndarray  # [M]: power of the innovations, which with no filter are the samples
-    span: int = 0  # frames since the last disturbance
+    span: int = 0  # samples since the last disturbance
     filter: ekf.Filter | None = None
     borrowed: np.ndarray | None = None  # the part of θ that was fed back, and is not own evidence
 
     def __post_init__(self) -> None:
         # Only the node knows how many bins the background must have, so it checks that.
-        rows = len(self.memory)
-        conditioning.check_memory(self.memory, rows)
+        rows = len(self.R)
         require_array("the history", self.history, (rows, self.history.shape[-1]), np.float32)
         require_array("the white noise level", self.white, (rows,))
         require_array("the innovations' power", self.R, (rows,))
@@ -52,174 +50,108 @@ class Bank(Struct, frozen=True, array_like=True):
 
 
 def new_bank(channels: int, tuning: Tuning) -> Bank:
-    return Bank(
-        conditioning.new_memory(channels),
-        np.empty((channels, 0), np.float32),
-        spectrum.new_background(channels, tuning.size),
-        np.zeros(channels),
-        np.zeros(channels),
-    )
+    history = np.empty((channels, 0), np.float32)
+    background = spectrum.new_background(channels, tuning.size)
+    return Bank(history, background, np.zeros(channels), np.zeros(channels))
 
 
 def rearrange_bank(bank: Bank, rows: list[int | None], tuning: Tuning) -> Bank:
     """Return a bank whose channels are those rows of this one, or new. Its filter starts again."""
-    fresh = new_bank(len(rows), tuning)
-    target = [i for i, row in enumerate(rows) if row is not None]
-    source = [row for row in rows if row is not None]
+    fresh, old = new_bank(len(rows), tuning), bank.background
     history = np.full((len(rows), bank.history.shape[1]), np.nan, np.float32)
-    for new, old in (
-        (fresh.memory, bank.memory),
-        (history, bank.history),
-        (fresh.background.age_s, bank.background.age_s),
-        (fresh.background.usual, bank.background.usual),
-        (fresh.background.noise, bank.background.noise),
-        (fresh.white, bank.white),
-        (fresh.R, bank.R),
-    ):
-        new[target] = old[source]
-    background = replace(fresh.background, frames=bank.background.frames)
-    return Bank(fresh.memory, history, background, fresh.white, fresh.R, bank.span)
+    background = spectrum.Background(
+        take_rows(old.age_s, rows, fresh.background.age_s),
+        take_rows(old.usual, rows, fresh.background.usual),
+        take_rows(old.noise, rows, fresh.background.noise),
+        old.frames,
+    )
+    white, R = take_rows(bank.white, rows, fresh.white), take_rows(bank.R, rows, fresh.R)
+    return Bank(take_rows(bank.history, rows, history), background, white, R, bank.span)
 
 
 def step_bank(
-    bank: Bank, x: np.ndarray, turn: int, layout: Layout, tuning: Tuning
+    bank: Bank,
+    fresh: int,
+    turn: int,
+    lag_frames: int,
+    floors: np.ndarray,
+    layout: Layout,
+    tuning: Tuning,
 ) -> tuple[Bank, Activity, tuple[Estimate, ...]]:
-    """Take one window's signals x [M, N], and leave their increments in its place.
+    """Analyse the history's `fresh` last samples, which end `lag_frames` before the window does.
 
-    `turn` goes up by one for each window, and paces the work that is not done in all of them.
+    `turn` goes up by one for each step, and paces the work that is not done in all of them.
     """
-    settings = tuning.settings
-    memory = bank.memory.copy()
-    least_step = layout.floors(memory) / settings.spike_steps
-    filtering = tuning.high_pass, tuning.rate_hz, settings.spike_steps
-    y = conditioning.condition(memory, x, layout.is_angle, least_step, *filtering)
-    history = np.concatenate((bank.history, y), axis=1)[:, -tuning.history :]
-    floors = layout.floors(memory)
+    settings, history = tuning.settings, bank.history
+    y = np.ascontiguousarray(history[:, -fresh:])
     least_power = (_LEAST_NOISE * floors) ** 2
     least_R = np.maximum(bank.white, least_power)
 
     state, R = bank.filter, np.maximum(bank.R, least_R)
-    span = min(bank.span + y.shape[1], history.shape[1])
+    span = min(bank.span + fresh, history.shape[1])
     borrowed = bank.borrowed
     innovation_power = signal_power = _average_squares(y)
     if state:
         stepping = tuning.dt, tuning.fading, _LEAST_INFORMATION
         before, (state, innovation_power) = state, ekf.advance(state, y, R, *stepping)
         if borrowed is not None:  # it fades as new samples take the place of the old
-            borrowed = inverse(state.J) @ before.J @ borrowed / tuning.fading ** y.shape[1]
+            borrowed = inverse(state.J) @ before.J @ borrowed / tuning.fading**fresh
     if state and not _is_sound(state, tuning):
-        return Bank(memory, history, bank.background, bank.white, R, span), "failed", ()
-    if _follow(R, innovation_power, signal_power, floors, settings.jump_ratio, settings.memory_s):
+        return Bank(history, bank.background, bank.white, R, span), "failed", ()
+    memory_steps = settings.memory_s / tuning.step_s
+    if _follow(R, innovation_power, signal_power, floors, settings.jump_ratio, memory_steps):
         state, span = None, 0
     if state and (sigma := state.theta[1::2].max()) * span * tuning.dt > _LONGEST_DECAY:
         span = max(round(_LONGEST_DECAY / sigma / tuning.dt), tuning.shortest_span)
 
-    view, judged = None, bank.background.frames > 0
-    if judged and span >= tuning.shortest_span:
-        scene = AnalysisWindow(history[:, -span:].copy(), floors, least_R, bank.background, tuning)
-        view = scene.view(state) if state else None
-        # Most searches beside a running filter find nothing, and little is lost by a second's wait.
-        if revision := detection.plan_reinitialisation(scene, view, searching=turn % 2 == 0):
-            span, view, borrowed = revision.span, None, None
-            if revision.fit:
-                view, R = scene.since(span).view(revision.fit.filter), revision.fit.R
+    assessment, has_baseline = None, bank.background.frames > 0
+    if has_baseline and span >= tuning.shortest_span:
+        window = AnalysisWindow(history[:, -span:].copy(), floors, least_R, bank.background, tuning)
+        assessment = window.assess(state) if state else None
+        # Most searches beside a running filter find nothing, and little is lost by a step's wait.
+        if restart := detection.plan_reinitialisation(window, assessment, searching=turn % 2 == 0):
+            span, assessment, borrowed = restart.span, None, None
+            if restart.fit:
+                assessment, R = window.since(span).assess(restart.fit.filter), restart.fit.R
 
     # Learn only from spans with no disturbance in them: each longer one until they are long enough.
     background, white = bank.background, bank.white
     filling = background.frames < min(span, tuning.size) and span >= tuning.shortest_span
-    if filling or (span >= tuning.size and turn % _LEARN_EVERY == 0):
-        elapsed_s = (span - background.frames) * tuning.dt if filling else float(_LEARN_EVERY)
+    every = round(_LEARN_EVERY_S / tuning.step_s)
+    if filling or (span >= tuning.size and turn % every == 0):
+        elapsed_s = (span - background.frames) * tuning.dt if filling else _LEARN_EVERY_S
         timing = elapsed_s, settings.background_s, settings.young_s
-        ordinary = _remove_events(view) if view else history[:, -span:].astype(np.float64)
+        ordinary = _remove_events(assessment) if assessment else history[:, -span:].astype(float)
         background = spectrum.update_background(
             background, ordinary, tuning.size, least_power, *timing
         )
         white = background.white_level()
 
-    if view:
-        bank = Bank(memory, history, background, white, R, span, view.filter, borrowed)
-        return bank, "tracking", _make_estimates(view, R, borrowed, layout)
-    bank = Bank(memory, history, background, white, R, span)
-    if not judged:
+    if assessment:
+        bank = Bank(history, background, white, R, span, assessment.filter, borrowed)
+        return bank, "tracking", make_estimates(assessment, R, borrowed, lag_frames, layout)
+    bank = Bank(history, background, white, R, span)
+    if not has_baseline:
         return bank, "starting", ()
     return bank, "quiet" if span >= tuning.shortest_span else "settling", ()
 
 
-def _remove_events(view: FilterAssessment) -> np.ndarray:
-    """Return the samples less their unusual modes.
+def _remove_events(assessment: FilterAssessment) -> np.ndarray:
+    """Return the samples less the modes that stand far above the baseline.
 
-    An event must not become what is usual, nor hide a smaller one behind its skirts.
+    An event must not become the baseline, nor hide a smaller one behind its skirts.
     """
-    unusual = view.standing.novelty_db >= view.scene.tuning.settings.unlearnt_db
-    return residuals(view.scene.y, view.filter.a * unusual.repeat(2)[:, None], view.phi)
+    window, state, phi, _, significance = assessment
+    unusual = significance.novelty_db >= window.tuning.settings.unlearnt_db
+    return residuals(window.y, state.a * unusual.repeat(2)[:, None], phi)
 
 
 def _is_sound(state: ekf.Filter, tuning: Tuning) -> bool:
     """Say whether the filter's numbers are in range, which NaN is not."""
     theta = state.theta.tolist()
-    in_range = all(abs(x) < math.pi * tuning.rate_hz for x in theta)
+    in_range = all(abs(x) < math.pi / tuning.dt for x in theta)
     bounded = all(abs(sigma) * tuning.settings.history_s < 300 for sigma in theta[1::2])
     return in_range and bounded and math.isfinite(state.a.sum())
-
-
-def _make_estimates(
-    view: FilterAssessment, R: np.ndarray, borrowed: np.ndarray | None, layout: Layout
-) -> tuple[Estimate, ...]:
-    """Return the filter's modes that are worth reporting, with the conditioning undone."""
-    scene, state, phi, e, standing = view
-    tuning = scene.tuning
-    span_s = scene.y.shape[1] * tuning.dt
-    replicates, white_variance = error_replicates(e, phi, state.a, state.J, R, tuning.fading)
-    recent = recent_gains(e, phi, state.a, R, state.theta, tuning.dt)
-    estimates = []
-    own = state if borrowed is None else replace(state, theta=state.theta - borrowed)
-    for l, pole in enumerate(own.poles):
-        hz = pole.imag / math.tau
-        if not (
-            standing.now[l]
-            and any(low <= hz <= high for low, high in tuning.bands_hz)
-            and 100 * abs(pole.real) < tuning.settings.max_damping_pct * abs(pole)
-            and hz * span_s >= 1.5
-        ):
-            continue
-        lead = complex(recent[l]) * math.e ** (pole * tuning.dt * (conditioning.DELAY_FRAMES + 1))
-        gain, angle_gain = conditioning.response(tuning.high_pass, pole * tuning.dt)
-        factors = lead / gain, lead / angle_gain
-        estimates.append(
-            Estimate(
-                omega=pole.imag,
-                sigma=-pole.real,
-                weight=1 / max(float(white_variance[l]), mean_power(replicates[l])),
-                replicates=replicates[l],
-                strength=float(standing.now[l] * abs(recent[l] / gain)),
-                novelty_db=float(standing.novelty_db[l]),
-                phasors=_scale_phasors(
-                    state.a, l, *factors, layout.is_angle, scene.y, tuning.shortest_span
-                ),
-            )
-        )
-    return tuple(estimates)
-
-
-@kernel()
-def _scale_phasors(
-    a: np.ndarray,
-    l: int,
-    factor: complex,
-    angle_factor: complex,
-    is_angle: np.ndarray,
-    y: np.ndarray,
-    lately: int,
-) -> np.ndarray:
-    """Return mode l's phasors times a factor, or NaN for a channel with no sample `lately`."""
-    z = np.full(len(y), complex(np.nan, np.nan))
-    for m in range(len(y)):
-        for value in y[m, -lately:]:
-            if value == value:
-                z[m] = complex(a[2 * l, m], a[2 * l + 1, m])
-                z[m] *= angle_factor if is_angle[m] else factor
-                break
-    return z
 
 
 @kernel(error_model="numpy")
@@ -243,7 +175,7 @@ def _follow(
     signal_power: np.ndarray,
     floors: np.ndarray,
     jump_ratio: float,
-    memory_s: float,
+    memory_steps: float,
 ) -> bool:
     """Move R towards the innovations, in place, and say whether they jumped.
 
@@ -259,7 +191,7 @@ def _follow(
                 jumped += 1
                 R[m] = power
             else:
-                R[m] += (power - R[m]) / memory_s
+                R[m] += (power - R[m]) / memory_steps
     if not jumped or 3 * jumped < present:
         return False
     for m in range(len(R)):  # the filter is dropped, so the innovations will be the samples

@@ -32,7 +32,8 @@ class Significance(NamedTuple):
 
     in_span: np.ndarray  # its strength over the span, in floors; 0 if it no longer matters there
     now: np.ndarray  # its strength now; 0 if it has sunk into the noise
-    novelty_db: np.ndarray
+    novelty_db: np.ndarray  # its excess over the baseline, on the signal where it is strongest
+    excess_db: np.ndarray  # [L, M]: that on each signal; NaN where there is no baseline
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,14 @@ class AnalysisWindow:
     def since(self, span: int) -> "AnalysisWindow":
         return replace(self, y=self.y[:, -span:].copy())
 
-    def view(self, state: Filter) -> "FilterAssessment":
+    def assess(self, state: Filter) -> "FilterAssessment":
         phi = basis(state.theta, self.y.shape[1], self.tuning.dt)
         return FilterAssessment(
-            self, state, phi, residuals(self.y, state.a, phi), self.standing(state)
+            self, state, phi, residuals(self.y, state.a, phi), self.measure_significance(state)
         )
 
-    def unexplained(self, state: Filter | None) -> np.ndarray:
-        return self.view(state).e if state else self.y
+    def take_residual(self, state: Filter | None) -> np.ndarray:
+        return self.assess(state).e if state else self.y
 
     def fit(self, theta: np.ndarray) -> Fit:
         """Fit modes to the samples, starting from `theta`.
@@ -64,10 +65,10 @@ class AnalysisWindow:
         may be much slower or steeper than the high-pass's own.
         """
         t = self.tuning
-        bounds = {"least_omega": math.pi * t.cutoff_hz, "steepest": 1.2}
+        bounds = {"least_omega": math.pi * t.settings.cutoff_hz, "steepest": 1.2}
         return fit_modes(self.y, theta, self.least_R, t.dt, t.fading, **bounds)
 
-    def standing(self, state: Filter) -> Significance:
+    def measure_significance(self, state: Filter) -> Significance:
         t, b = self.tuning, self.background
         return Significance(
             *_measure_significance(
@@ -81,7 +82,7 @@ class AnalysisWindow:
             )
         )
 
-    def parting(self, one: complex, other: complex) -> float:
+    def measure_separation(self, one: complex, other: complex) -> float:
         """Return the separation of two poles, as a share of what it takes to resolve them.
 
         To tell them from one mode whose size changes takes more than a beat within the span, and
@@ -89,13 +90,13 @@ class AnalysisWindow:
         """
         settings = self.tuning.settings
         needed = math.tau * settings.resolution_hz
-        if min(one.imag, other.imag) < math.tau * settings.min_hz:  # a drift has no beat
+        if min(one.imag, other.imag) < math.tau * settings.edge_hz:  # a drift has no beat
             return abs(one - other) / needed
         beat = math.tau * _BEATS / (self.y.shape[1] * self.tuning.dt)
         growth = max(one.real, 0) + max(other.real, 0)
         return abs(one.imag - other.imag) / max(needed, beat, _GROWTH_WIDTH * growth)
 
-    def peaks(self, state: Filter | None, power: np.ndarray) -> list[tuple[int, float]]:
+    def find_peaks(self, state: Filter | None, power: np.ndarray) -> list[tuple[int, float]]:
         """Return the peaks in a filter's unexplained `power`, the strongest first.
 
         Each is a bin and a normalised amplitude.
@@ -115,11 +116,11 @@ class AnalysisWindow:
 class FilterAssessment(NamedTuple):
     """An assessment compares a filter with the samples of an analysis window."""
 
-    scene: AnalysisWindow
+    window: AnalysisWindow
     filter: Filter
     phi: np.ndarray  # [2L, N]: its basis
     e: np.ndarray  # [M, N]: its residual
-    standing: Significance
+    significance: Significance
 
 
 class Reinitialisation(NamedTuple):
@@ -128,73 +129,79 @@ class Reinitialisation(NamedTuple):
 
 
 def plan_reinitialisation(
-    scene: AnalysisWindow, view: FilterAssessment | None, searching: bool
+    window: AnalysisWindow, assessment: FilterAssessment | None, searching: bool
 ) -> Reinitialisation | None:
     """Return how the filter should be reinitialised, or None if it should go on as it is."""
-    if not view:
-        return _search(scene, None, scene.y)
-    pruned = _prune(scene, view.filter, view.standing)
-    return pruned or (_search(scene, view.filter, view.e) if searching else None)
+    if not assessment:
+        return _search(window, None, window.y)
+    pruned = _prune(window, assessment.filter, assessment.significance)
+    return pruned or (_search(window, assessment.filter, assessment.e) if searching else None)
 
 
-def _prune(scene: AnalysisWindow, state: Filter, standing: Significance) -> Reinitialisation | None:
+def _prune(
+    window: AnalysisWindow, state: Filter, significance: Significance
+) -> Reinitialisation | None:
     """Reinitialise without the modes that have gone or run into another.
 
     Return None if there are none.
     """
     kept: list[int] = []
-    poles, strengths = state.poles, standing.in_span.tolist()
+    poles, strengths = state.poles, significance.in_span.tolist()
     for l in sorted(range(len(poles)), key=lambda l: -strengths[l]):
-        if strengths[l] and all(scene.parting(poles[l], poles[j]) > 0.6 for j in kept):
+        if strengths[l] and all(window.measure_separation(poles[l], poles[j]) > 0.6 for j in kept):
             kept.append(l)
     if len(kept) == len(poles):
         return None
     theta = state.theta.reshape(-1, 2)[sorted(kept)].ravel()
-    return Reinitialisation(scene.fit(theta) if kept else None, scene.y.shape[1])
+    return Reinitialisation(window.fit(theta) if kept else None, window.y.shape[1])
 
 
-def _search(scene: AnalysisWindow, state: Filter | None, e: np.ndarray) -> Reinitialisation | None:
+def _search(window: AnalysisWindow, state: Filter | None, e: np.ndarray) -> Reinitialisation | None:
     """Reinitialise with every mode that shows in the residual `e`, or return None if none does."""
-    tuning = scene.tuning
+    tuning = window.tuning
     power = power_spectrum(e, tuning.size)
-    peaks = scene.peaks(state, power)
+    peaks = window.find_peaks(state, power)
     if not (peaks if state else any(tuning.wanted[k] for k, _ in peaks)):
         return None
 
-    revision = None
+    restart = None
     if state:  # the peaks may be the filter's own linearisation errors, which a fresh fit removes
-        fit = scene.fit(state.theta)
-        state, e = fit.filter, scene.unexplained(fit.filter)
+        fit = window.fit(state.theta)
+        state, e = fit.filter, window.take_residual(fit.filter)
         power, height = power_spectrum(e, tuning.size), peaks[0][1]
-        peaks = scene.peaks(state, power)
+        peaks = window.find_peaks(state, power)
         if not peaks or peaks[0][1] < height / 2:
-            revision = Reinitialisation(fit, scene.y.shape[1])
+            restart = Reinitialisation(fit, window.y.shape[1])
         if not peaks:
-            return revision
+            return restart
 
     lead, strength = peaks[0]
     # A weak newcomer is not worth the history that the others would lose.
-    if not state or strength > scene.standing(state).now.max() / 3:
-        loudest = np.nanargmax(power[:, lead] / scene.background.noise[:, lead])
+    if not state or strength > window.measure_significance(state).now.max() / 3:
+        loudest = np.nanargmax(power[:, lead] / window.background.noise[:, lead])
         if onset := _find_onset(e[loudest], tuning.omega_of(max(lead, 1)), tuning.dt):
-            scene = scene.since(scene.y.shape[1] - onset)
-            if scene.y.shape[1] < tuning.shortest_span:
-                return Reinitialisation(None, scene.y.shape[1])
-            revision = Reinitialisation(scene.fit(state.theta) if state else None, scene.y.shape[1])
-            state = revision.fit.filter if revision.fit else None
-            power = power_spectrum(scene.unexplained(state), tuning.size)
+            window = window.since(window.y.shape[1] - onset)
+            if window.y.shape[1] < tuning.shortest_span:
+                return Reinitialisation(None, window.y.shape[1])
+            restart = Reinitialisation(
+                window.fit(state.theta) if state else None, window.y.shape[1]
+            )
+            state = restart.fit.filter if restart.fit else None
+            power = power_spectrum(window.take_residual(state), tuning.size)
 
     refused: list[int] = []
     for _ in range(tuning.settings.max_modes + _MOST_FAILURES):
-        peaks = [p for p in scene.peaks(state, power) if all(abs(p[0] - k) > 1 for k in refused)]
+        peaks = [
+            p for p in window.find_peaks(state, power) if all(abs(p[0] - k) > 1 for k in refused)
+        ]
         if not peaks or len(refused) == _MOST_FAILURES:
             break
-        if admitted := _admit(scene, state, power, *peaks[0]):
+        if admitted := _admit(window, state, power, *peaks[0]):
             fit, power = admitted
-            state, revision = fit.filter, Reinitialisation(fit, scene.y.shape[1])
+            state, restart = fit.filter, Reinitialisation(fit, window.y.shape[1])
         else:
             refused.append(peaks[0][0])
-    return revision
+    return restart
 
 
 def _find_onset(y: np.ndarray, omega: float, dt: float) -> int:
@@ -214,35 +221,39 @@ def _find_onset(y: np.ndarray, omega: float, dt: float) -> int:
 
 
 def _admit(
-    scene: AnalysisWindow, state: Filter | None, power: np.ndarray, peak: int, strength: float
+    window: AnalysisWindow, state: Filter | None, power: np.ndarray, peak: int, strength: float
 ) -> tuple[Fit, np.ndarray] | None:
     """Return the fit with a mode added at the peak, and the power spectrum of its residual.
 
     Return None if the mode does not earn its place.
     """
-    tuning = scene.tuning
+    tuning = window.tuning
     theta = state.theta.reshape(-1, 2) if state else np.empty((0, 2))
     if state and len(theta) >= tuning.settings.max_modes:
-        strengths = scene.standing(state).in_span
+        strengths = window.measure_significance(state).in_span
         if strength < 2 * strengths.min():
             return None
         theta = np.delete(theta, strengths.argmin(), axis=0)
 
     omega, sigma = tuning.omega_of(peak), 0.0
-    if omega < math.tau * tuning.cutoff_hz:  # likely a step, which rings at the high-pass's pole
-        omega = sigma = math.tau * tuning.cutoff_hz / math.sqrt(2)
-    fit = scene.fit(np.append(theta, [omega, sigma]))
+    if (
+        omega < math.tau * tuning.settings.cutoff_hz
+    ):  # likely a step, which rings at the high-pass's pole
+        omega = sigma = math.tau * tuning.settings.cutoff_hz / math.sqrt(2)
+    fit = window.fit(np.append(theta, [omega, sigma]))
     poles = fit.filter.poles
-    distinct = all(scene.parting(*pair) > 1 for pair in combinations(poles, 2))
-    if not (distinct and scene.standing(fit.filter).in_span.all()):
+    distinct = all(window.measure_separation(*pair) > 1 for pair in combinations(poles, 2))
+    if not (distinct and window.measure_significance(fit.filter).in_span.all()):
         return None
 
     # Two close modes can also mimic one whose size changes. True ones leave next to nothing.
-    left = power_spectrum(scene.unexplained(fit.filter), tuning.size)
-    lobe = 2 * tuning.size // min(scene.y.shape[1], tuning.size)
+    left = power_spectrum(window.take_residual(fit.filter), tuning.size)
+    lobe = 2 * tuning.size // min(window.y.shape[1], tuning.size)
     crowded = any(abs(pole - poles[-1]) < tuning.omega_of(lobe) for pole in poles[:-1])
     near = slice(max(peak - lobe, 0), peak + lobe + 1)
-    before, after = (np.nansum(p[:, near] / scene.background.noise[:, near]) for p in (power, left))
+    before, after = (
+        np.nansum(p[:, near] / window.background.noise[:, near]) for p in (power, left)
+    )
     gain = tuning.settings.split_gain if crowded else 1.5
     return (fit, left) if before > gain * after else None
 
@@ -264,9 +275,10 @@ def _measure_significance(
     young_s: float,
     ambient_ratio: float,
     ambient_floors: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     L = len(theta) // 2
     in_span, now, novelty_db = np.zeros(L), np.zeros(L), np.zeros(L)
+    excess_db = np.empty((L, len(floors)))
     for l in range(L):
         k = min(max(round(theta[2 * l] * dt * size / math.tau), 0), size // 2)
         # The envelope's mean square over the span, by the filter's weights, is a geometric sum.
@@ -278,12 +290,13 @@ def _measure_significance(
             least = hysteresis * max(floors[m] ** 2, trigger[k] * noise[m, k] * 6 / size)
             if square * mean_square > least:
                 in_span[l] = max(in_span[l], math.sqrt(square * mean_square) / floors[m])
+            normal = max(noise[m, k], math.exp(usual[m, k]))
+            if age_s[m] < young_s:  # the baseline is rough, and may be the event's own
+                normal *= young_s / age_s[m]
+                ambient = (ambient_floors * floors[m]) ** 2 * size / 6
+                normal = min(normal, ambient_ratio * noise[m, k], ambient)
+            excess = square * size / 6 / normal + 1e-30
+            excess_db[l, m] = 10 * math.log10(excess) if age_s[m] else np.nan
             if square > least and math.sqrt(square) / floors[m] > now[l]:
-                now[l] = math.sqrt(square) / floors[m]
-                normal = max(noise[m, k], math.exp(usual[m, k]))
-                if age_s[m] < young_s:  # the usual spectrum is rough, and may be the event's own
-                    normal *= young_s / age_s[m]
-                    ambient = (ambient_floors * floors[m]) ** 2 * size / 6
-                    normal = min(normal, ambient_ratio * noise[m, k], ambient)
-                novelty_db[l] = 10 * math.log10(square * size / 6 / normal)
-    return in_span, now, novelty_db
+                now[l], novelty_db[l] = math.sqrt(square) / floors[m], excess_db[l, m]
+    return in_span, now, novelty_db, excess_db

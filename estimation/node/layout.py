@@ -11,8 +11,10 @@ from modewatch.estimation.numerics.conditioning import LEVEL
 from modewatch.schemas.estimates import Signal
 from modewatch.schemas.samples import Channel
 from modewatch.schemas.settings.monitor import FloorSettings
+from modewatch.schemas.substations import substation_of
 
-_SWINGING = ("frequency", "voltage_angle", "active_power")
+_TIMED = ("frequency", "voltage_angle")
+_SWINGING = (*_TIMED, "active_power")
 _SLOW_SIGNALS = 7  # odd, so that a regular pattern of channels gives more than one quantity
 
 
@@ -33,6 +35,7 @@ class Layout:
     slow_rows: tuple[int, ...]  # a few own signals for the ambient meter
     digests: bytes  # 8 bytes for each row, by which other nodes recognise the signal
     is_angle: np.ndarray
+    clocks: np.ndarray  # for each row, which clock can move it: see `_find_clocks`
     fixed_floor: np.ndarray
     floor_share: np.ndarray
 
@@ -63,8 +66,27 @@ def lay_out(members: tuple[Member, ...], floors: FloorSettings) -> Layout:
         slow_rows=tuple(slow[k * len(slow) // count] for k in range(count)),
         digests=b"".join(hashlib.blake2b(name, digest_size=8).digest() for name in names),
         is_angle=np.array([s.channel.quantity == "voltage_angle" for s in signals]),
+        clocks=_find_clocks(signals),
         fixed_floor=fixed,
         floor_share=share,
+    )
+
+
+def _find_clocks(signals: list[Signal]) -> np.ndarray:
+    """Number the frequency signals by their substation, whose terminals share a clock.
+
+    Others get -1. So do all of a substation that measures no power, and all if there is only one
+    substation, since nothing could then tell a fault of the clock from a swing of the grid.
+    """
+    stations = [substation_of(signal.pmu) for signal in signals]
+    quantities = [signal.channel.quantity for signal in signals]
+    powered = {s for s, q in zip(stations, quantities, strict=True) if q == "active_power"}
+    checked = powered if len(set(stations)) > 1 else ()
+    return np.array(
+        [
+            stations.index(station) if station in checked and quantity in _TIMED else -1
+            for station, quantity in zip(stations, quantities, strict=True)
+        ]
     )
 
 

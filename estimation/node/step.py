@@ -1,7 +1,7 @@
 """A node is a PMU or a concentrator, and runs the reduced EKF on its neighbourhood's signals.
 
-PMUs of different frame rates go to separate banks, so nothing is ever resampled. A window's
-result is the same whether its samples come alone or inside a long block.
+PMUs of different frame rates go to separate ladders, so no rate is changed to another. A
+window's result is the same whether its samples come alone or inside a long block.
 """
 
 import logging
@@ -10,16 +10,17 @@ from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
 
 from modewatch.estimation.kernel_cache import kernel
-from modewatch.estimation.node.bands import check_bands, new_bands, read_levels, step_bands
-from modewatch.estimation.node.bank import Bank, new_bank, rearrange_bank, step_bank
+from modewatch.estimation.node.bands import follow_baseline, new_bands, read_levels, step_bands
 from modewatch.estimation.node.decimation import decimate
+from modewatch.estimation.node.ladder import find_range, fit_ladder, rearrange_ladder, step_ladder
 from modewatch.estimation.node.layout import Layout, Member, lay_out
+from modewatch.estimation.node.state import Group, NodeState, describe_making
 from modewatch.estimation.node.tuning import Tuning, tune
-from modewatch.estimation.numerics.conditioning import LEVEL, STILL
+from modewatch.estimation.numerics import conditioning
+from modewatch.estimation.numerics.conditioning import FEWEST_FRAMES, LEVEL, MISSING, STILL
 from modewatch.estimation.numerics.signals import derive_signals
 from modewatch.schemas.estimates import Health, NodeEstimate
 from modewatch.schemas.samples import GAPPY_BELOW, Block, first_frame_of, window_of
@@ -28,35 +29,6 @@ from modewatch.schemas.settings import Settings
 _log = logging.getLogger(__name__)
 _NO_LEVELS = np.empty(0)
 _HEALTH: tuple[Health, ...] = ("silent", "frozen", "gappy", "good")
-
-
-class Group(Struct, frozen=True, array_like=True):
-    """A group holds a node's PMUs of one frame rate."""
-
-    rate_hz: float
-    members: tuple[Member, ...]
-    bank: Bank
-    bands: np.ndarray  # the memory of its own signals' band filters
-
-    def __post_init__(self) -> None:
-        rows = own_rows = 0
-        for member in self.members:
-            rows += len(member.channels)
-            own_rows += member.own * len(member.channels)
-        if len(self.bank.memory) != rows:
-            raise ValueError(f"a bank has {len(self.bank.memory)} rows for {rows} signals")
-        check_bands(self.bands, own_rows)
-
-
-class NodeState(Struct, frozen=True, array_like=True):
-    next_window: int
-    groups: tuple[Group, ...]
-    made_with: str  # the settings without which the groups mean nothing; spectrum_s comes first
-
-    def __post_init__(self) -> None:
-        for group in self.groups:
-            size = round(float(self.made_with.partition(" ")[0]) * group.rate_hz)
-            group.bank.background.check_arrays(len(group.bank.memory), size // 2 + 1)
 
 
 def step_node(
@@ -71,8 +43,7 @@ def step_node(
 
     Windows that were skipped since the last step count as missing data.
     """
-    detection = settings.detection
-    made_with = f"{detection.spectrum_s} {detection.min_hz} {settings.input.base_mva} {sorted(own)}"
+    made_with = describe_making(own, settings)
     if state and state.made_with != made_with:
         _log.warning("%s: a changed setting makes its saved state unusable; starting anew", node)
         state, estimates = step_node(None, node, own, windows, blocks, settings)
@@ -109,7 +80,7 @@ def step_node(
     return NodeState(windows.stop, groups, made_with), estimates
 
 
-def _tune(rate_hz: float, settings: Settings) -> Tuning:
+def _tune(rate_hz: float, settings: Settings) -> tuple[Tuning, ...]:
     return tune(rate_hz, settings.detection, settings.known_modes)
 
 
@@ -124,58 +95,71 @@ def _regroup(
         here = (member for rate, member in places.values() if rate == rate_hz)
         members = tuple(sorted(here, key=lambda member: (not member.own, member.pmu)))
         layout = lay_out(members, settings.floors)
-        signals, bands = layout.signals, new_bands(layout.own_rows)
-        old, tuning = before.get(rate_hz), _tune(rate_hz, settings)
-        if not old:
-            bank = new_bank(len(signals), tuning)
-        elif old.members == members:
-            bank, bands = old.bank, old.bands
-        else:
+        old, signals = before.get(rate_hz), layout.signals
+        memory, ladder = conditioning.new_memory(len(signals)), old.ladder if old else ()
+        if old and old.members == members:
+            regrouped.append(old)
+            continue
+        if old:
             row = {s: i for i, s in enumerate(lay_out(old.members, settings.floors).signals)}
-            bank = rearrange_bank(old.bank, [row.get(signal) for signal in signals], tuning)
-        regrouped.append(Group(rate_hz, members, bank, bands))
+            rows = [row.get(signal) for signal in signals]
+            memory = conditioning.take_rows(old.memory, rows, memory)
+            ladder = rearrange_ladder(ladder, rows, _tune(rate_hz, settings))
+        regrouped.append(Group(rate_hz, members, memory, ladder, new_bands(layout.own_rows)))
     return tuple(regrouped)
 
 
 def _step_group(
     group: Group, node: str, windows: range, blocks: list[Block], settings: Settings
 ) -> tuple[Group, list[NodeEstimate]]:
-    layout, tuning = lay_out(group.members, settings.floors), _tune(group.rate_hz, settings)
+    layout, tunings = lay_out(group.members, settings.floors), _tune(group.rate_hz, settings)
     edges = [first_frame_of(w, group.rate_hz) for w in range(windows.start, windows.stop + 1)]
     x = _stack(group, layout, blocks, edges[0], edges[-1])
     own_signals = layout.signals[: layout.own_rows]
     first_rows = np.array([layout.rows[pmu].start for pmu in layout.own_pmus] + [layout.own_rows])
-    frozen_frames = settings.detection.frozen_s * group.rate_hz
+    frozen_frames = max(settings.detection.frozen_s * group.rate_hz, FEWEST_FRAMES)
 
     slow_rows = layout.slow_rows if settings.ambient.signals and group.rate_hz >= 10 else ()
     slow_index = np.array(slow_rows, np.intp)
 
     stagger = zlib.crc32(node.encode())  # so that nodes do not all search and learn at once
-    bank, bands, estimates = group.bank, group.bands, []
+    ladder = fit_ladder(group.ladder, len(layout.signals), tunings)
+    memory, bands, baseline, estimates = group.memory, group.bands, group.band_baseline, []
+    spike_steps = settings.detection.spike_steps
+    filtering = tunings[0].sections[0], group.rate_hz, spike_steps
     for window, (low, high) in zip(windows, pairwise(edges), strict=True):
         frames = x[:, low - edges[0] : high - edges[0]].copy()
-        shares = _measure_presence(frames, layout.own_rows)
-        bank, activity, modes = step_bank(bank, frames, window + stagger, layout, tuning)
+        shares = _measure_presence(frames, memory, layout.own_rows)
+        memory, least_step = memory.copy(), layout.floors(memory) / spike_steps
+        y = conditioning.condition(memory, frames, layout.is_angle, least_step, *filtering)
+        floors, turn = layout.floors(memory), window + stagger
+        ladder = step_ladder(ladder, y, frames, high, turn, floors, layout, tunings)
+        modes = tuple(mode for rung in ladder for mode in rung.modes)
         bands = step_bands(bands, frames, group.rate_hz)
-        codes = _grade_health(shares, bank.memory, first_rows, frozen_frames).tolist()
-        publishing = (window + 1) % settings.bands.every_s == 0
+        codes = _grade_health(shares, memory, first_rows, frozen_frames).tolist()
+        levels = rises_db = _NO_LEVELS
+        if (window + 1) % settings.bands.every_s == 0:
+            levels = read_levels(bands, group.rate_hz)
+            baseline, rises_db = follow_baseline(baseline, levels, settings.bands.every_s)
         estimates.append(
             NodeEstimate(
                 node,
                 window,
-                activity,
+                ladder[0].activity,
                 {pmu: _HEALTH[code] for pmu, code in zip(layout.own_pmus, codes, strict=True)},
                 own_signals,
-                layout.floors(bank.memory)[: layout.own_rows],
+                floors[: layout.own_rows],
                 layout.digests,
                 modes,
-                bank.memory[: layout.own_rows, LEVEL],
+                memory[: layout.own_rows, LEVEL],
                 slow_rows,
-                decimate(bank.history, slow_index, group.rate_hz),
-                read_levels(bands, group.rate_hz) if publishing else _NO_LEVELS,
+                decimate(ladder[0].bank.history, slow_index, group.rate_hz),
+                levels,
+                rises_db,
+                find_range(ladder, tunings, group.rate_hz),
             )
         )
-    return Group(group.rate_hz, group.members, bank, bands), estimates
+    return Group(group.rate_hz, group.members, memory, ladder, bands, baseline), estimates
 
 
 def _stack(group: Group, layout: Layout, blocks: list[Block], first: int, end: int) -> np.ndarray:
@@ -192,12 +176,13 @@ def _stack(group: Group, layout: Layout, blocks: list[Block], first: int, end: i
 
 
 @kernel(error_model="numpy")
-def _measure_presence(x: np.ndarray, rows: int) -> np.ndarray:
+def _measure_presence(x: np.ndarray, memory: np.ndarray, rows: int) -> np.ndarray:
+    """Return each row's share of frames with a value. With no frame due, the last one counts."""
     shares = np.zeros(rows)
     for m in range(rows):
         for value in x[m]:
             shares[m] += abs(value) < np.inf
-        shares[m] /= x.shape[1]
+        shares[m] = shares[m] / x.shape[1] if x.shape[1] else float(memory[m, MISSING] == 0)
     return shares
 
 

@@ -1,4 +1,9 @@
-"""A tuning is the detection settings, worked out in frames and bins for one frame rate."""
+"""A tuning is the detection settings, worked out in samples and bins for one rung of the ladder.
+
+The settings count in seconds, which suits swings of about 0.15 Hz and more. For slower ones the
+signals are decimated and played RUNG_RATIO times faster, so that the same trigger and filter see
+the same number of cycles. Everything in a tuning is in that rung's own, faster time.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,57 +11,104 @@ from functools import lru_cache
 
 import numpy as np
 
-from modewatch.estimation.numerics.conditioning import high_pass
+from modewatch.estimation.numerics.conditioning import high_pass, low_pass
 from modewatch.schemas.settings.monitor import DetectionSettings, KnownMode
+
+RUNG_RATIO = 8
+# A rung reaches this far into the next faster one, so that no mode falls between them.
+_OVERLAP = 1.5
+# A decimated rung keeps this many samples in a cycle of its highest frequency.
+_SAMPLES_A_CYCLE = 6.5
+# A spectrum of fewer samples has no noise between its peaks, so slow PMUs start on a slower rung.
+_LEAST_SAMPLES = 48
 
 
 @dataclass(frozen=True)
 class Tuning:
     settings: DetectionSettings
-    rate_hz: float
+    scale: int  # seconds of event time in one of the rung's
+    stride: int  # frames in a sample
+    step_s: float  # between analyses
     dt: float
-    size: int  # frames in a spectrum
-    history: int  # frames
-    shortest_span: int  # frames
-    fading: float  # λ for each frame
-    cutoff_hz: float
-    high_pass: np.ndarray
+    size: int  # samples in a spectrum
+    history: int  # samples
+    shortest_span: int  # samples
+    fading: float  # λ for each sample
+    sections: np.ndarray  # the filters from the frames' increments to the samples
     trigger: np.ndarray  # [bin]: the ratio of peak to noise that starts a mode
     wanted: np.ndarray  # [bin]: whether a peak there is a reason to run a filter
     hysteresis: float  # ratio of powers
     bands_hz: tuple[tuple[float, float], ...]  # where modes are reported
 
+    @property
+    def windows_a_step(self) -> int:
+        return round(self.step_s * self.scale)
+
     def omega_of(self, bin_: float) -> float:
-        return math.tau * bin_ * self.rate_hz / self.size
+        return math.tau * bin_ / (self.size * self.dt)
 
 
 @lru_cache(maxsize=64)
-def tune(rate_hz: float, settings: DetectionSettings, known: tuple[KnownMode, ...]) -> Tuning:
+def tune(
+    rate_hz: float, settings: DetectionSettings, known: tuple[KnownMode, ...]
+) -> tuple[Tuning, ...]:
+    """Return the ladder for one frame rate, from its fastest rung, which takes every frame."""
+    scale, ladder = 1, list[Tuning]()
+    while settings.spectrum_s * scale * rate_hz < _LEAST_SAMPLES:
+        scale *= RUNG_RATIO
+    while True:
+        ladder.append(_tune_rung(rate_hz, scale, bool(ladder), settings, known))
+        if settings.edge_hz / scale <= settings.min_hz:
+            return tuple(ladder)
+        scale *= RUNG_RATIO
+
+
+def _tune_rung(
+    frame_rate_hz: float,
+    scale: int,
+    decimated: bool,
+    settings: DetectionSettings,
+    known: tuple[KnownMode, ...],
+) -> Tuning:
+    stride, top_hz = 1, settings.max_rate_share * frame_rate_hz
+    if decimated:
+        reach_hz = _OVERLAP * RUNG_RATIO * settings.edge_hz / scale
+        stride = max(int(frame_rate_hz / reach_hz / _SAMPLES_A_CYCLE), 1)
+        top_hz = min(reach_hz, top_hz)
+    rate_hz = frame_rate_hz * scale / stride
     size = round(settings.spectrum_s * rate_hz)
     hz = np.fft.rfftfreq(size, 1 / rate_hz)
 
-    def bins_of(bands: list[tuple[float, float]]) -> np.ndarray:
+    def find_bins(bands: list[tuple[float, float]]) -> np.ndarray:
         inside = np.zeros(len(hz), bool)
         for low, high in bands:
             inside |= (hz >= low - hz[1] / 2) & (hz <= high + hz[1] / 2)
         return inside
 
-    table = [(m.frequency_hz - m.tolerance_hz, m.frequency_hz + m.tolerance_hz) for m in known]
-    whole = [(settings.min_hz, settings.max_rate_share * rate_hz)]
-    bands = table if settings.only_known_modes else whole + table
-    cutoff_hz = min(settings.cutoff_hz, rate_hz / 10)
+    low_hz, high_hz = max(settings.edge_hz, settings.min_hz * scale), top_hz * scale
+    table = [
+        (max(scale * (m.frequency_hz - m.tolerance_hz), low_hz), min(top, high_hz))
+        for m in known
+        if (top := scale * (m.frequency_hz + m.tolerance_hz)) > low_hz
+    ]
+    bands = table if settings.only_known_modes else [(low_hz, high_hz)]
+    bands = [(low, high) for low, high in bands if low < high]
+    sections = [high_pass(min(settings.cutoff_hz, rate_hz / 10) / scale, frame_rate_hz)]
+    if stride > 1:
+        sections += low_pass(1.2 * top_hz, frame_rate_hz)
     return Tuning(
         settings=settings,
-        rate_hz=rate_hz,
+        scale=scale,
+        stride=stride,
+        step_s=1.0 if scale == 1 else 0.5,
         dt=1 / rate_hz,
         size=size,
         history=round(settings.history_s * rate_hz),
         shortest_span=round(settings.shortest_span_s * rate_hz),
         fading=math.exp(1 / (settings.memory_s * rate_hz)),
-        cutoff_hz=cutoff_hz,
-        high_pass=high_pass(cutoff_hz, rate_hz),
-        trigger=10 ** ((settings.trigger_db - settings.known_mode_db * bins_of(table)) / 10),
-        wanted=bins_of(bands),
+        sections=np.array(sections),
+        trigger=10 ** ((settings.trigger_db - settings.known_mode_db * find_bins(table)) / 10),
+        wanted=find_bins(bands),
         hysteresis=10 ** (-settings.hysteresis_db / 10),
         bands_hz=tuple(bands),
     )

@@ -15,9 +15,16 @@ from modewatch.schemas.samples import ABSURD
 
 DELAY_FRAMES = 3
 _TAIL = 2 * DELAY_FRAMES
-# The columns of a channel's memory, after its last _TAIL inputs. STILL counts the frames since its
-# value last changed, and LEVEL is its recent size.
-_ANGLE, _STEP, _STEPS_SEEN, _GOOD, _MISSING, _Z1, _Z2, STILL, LEVEL = range(_TAIL, _TAIL + 9)
+# The columns of a channel's memory, after its last _TAIL inputs. MISSING and STILL count the frames
+# since it last had a value and since that last changed, and LEVEL is its recent size.
+_ANGLE, _STEP, _STEPS_SEEN, _GOOD, MISSING, _Z1, _Z2, STILL, LEVEL = range(_TAIL, _TAIL + 9)
+# A signal's typical step and size are those of its last second, or of this many frames.
+FEWEST_FRAMES = 10.0
+_LOW_PASS_SECTIONS = 3
+# A decimator remembers two numbers for each section, and how many frames the next sample has had.
+DECIMATOR_WIDTH = 2 * (1 + _LOW_PASS_SECTIONS) + 1
+
+Section = tuple[float, float, float, float, float]  # b0, b1, b2, a1 and a2 of a biquad filter
 
 
 def new_memory(channels: int) -> np.ndarray:
@@ -31,11 +38,29 @@ def check_memory(memory: np.ndarray, channels: int) -> None:
     require_array("the conditioning memory", memory, (channels, LEVEL + 1))
 
 
-def high_pass(cutoff_hz: float, rate_hz: float) -> np.ndarray:
-    """Return (b, a1, a2) of the second-order Butterworth b (1 - z⁻¹)² / (1 + a1 z⁻¹ + a2 z⁻²)."""
+def take_rows(old: np.ndarray, rows: list[int | None], new: np.ndarray) -> np.ndarray:
+    """Fill `new` with those rows of `old`, leave it as it is where a row is None, and return it."""
+    target = [i for i, row in enumerate(rows) if row is not None]
+    new[target] = old[[row for row in rows if row is not None]]
+    return new
+
+
+def high_pass(cutoff_hz: float, rate_hz: float) -> Section:
+    """Design a second-order Butterworth filter that takes a signal's increments."""
     k = math.tan(math.pi * cutoff_hz / rate_hz)
     b = 1 / (1 + math.sqrt(2) * k + k * k)
-    return np.array([b, 2 * (k * k - 1) * b, (1 - math.sqrt(2) * k + k * k) * b])
+    return b, -b, 0.0, 2 * (k * k - 1) * b, (1 - math.sqrt(2) * k + k * k) * b
+
+
+def low_pass(cutoff_hz: float, rate_hz: float) -> list[Section]:
+    """Design a Butterworth filter that takes out what decimation would alias."""
+    k, sections = math.tan(math.pi * cutoff_hz / rate_hz), []
+    for i in range(_LOW_PASS_SECTIONS):
+        loss = 2 * k * math.sin(math.pi * (2 * i + 1) / (4 * _LOW_PASS_SECTIONS))
+        a0 = 1 + loss + k * k
+        b = k * k / a0
+        sections.append((b, 2 * b, b, 2 * (k * k - 1) / a0, (1 - loss + k * k) / a0))
+    return sections
 
 
 def high_pass_gain(frequency_hz: float, cutoff_hz: float) -> float:
@@ -43,12 +68,39 @@ def high_pass_gain(frequency_hz: float, cutoff_hz: float) -> float:
     return 1 / math.sqrt(1 + (cutoff_hz / frequency_hz) ** 4)
 
 
-def response(coefficients: np.ndarray, pole_per_frame: complex) -> tuple[complex, complex]:
-    """Return conditioning's factors on a mode: in any signal, and in an angle's rate."""
-    b, a1, a2 = coefficients.tolist()
+def response(sections: np.ndarray, pole_per_frame: complex) -> tuple[complex, complex]:
+    """Return the factors that these filters put on a mode in a signal, and in an angle's rate."""
     back = math.e**-pole_per_frame
-    gain = b * (1 - back) ** 2 / (1 + a1 * back + a2 * back * back)
+    gain = 1 - back
+    for b0, b1, b2, a1, a2 in sections.tolist():
+        gain *= (b0 + (b1 + b2 * back) * back) / (1 + (a1 + a2 * back) * back)
     return gain, gain * (1 - back) / pole_per_frame
+
+
+@kernel(error_model="numpy")
+def decimate(
+    memory: np.ndarray, increments: np.ndarray, sections: np.ndarray, stride: int, phase: int
+) -> np.ndarray:
+    """Filter `increments` [M, N] and keep every `stride`-th result, changing `memory` in place.
+
+    `phase` frames of the first sample came earlier. One that lacks half its frames is NaN.
+    """
+    M, N = increments.shape
+    y = np.empty((M, (phase + N) // stride), np.float32)
+    for m in range(M):
+        s = memory[m]
+        for k in range(N):
+            present = increments[m, k] == increments[m, k]
+            x = increments[m, k] if present else 0.0
+            s[-1] += present
+            for i in range(len(sections)):
+                c = sections[i]
+                out = c[0] * x + s[2 * i] + 1e-30  # a flat signal would sink into denormals
+                s[2 * i] = c[1] * x - c[3] * out + s[2 * i + 1]
+                s[2 * i + 1], x = c[2] * x - c[4] * out, out
+            if (phase + k + 1) % stride == 0:
+                y[m, (phase + k) // stride], s[-1] = x if 2 * s[-1] > stride else np.nan, 0.0
+    return y
 
 
 @kernel(error_model="numpy")
@@ -90,7 +142,7 @@ def condition(
     x: np.ndarray,
     is_angle: np.ndarray,
     least_step: np.ndarray,
-    coefficients: np.ndarray,
+    high_pass: np.ndarray,
     rate_hz: float,
     spike_steps: float,
 ) -> np.ndarray:
@@ -99,7 +151,8 @@ def condition(
     x is left holding what went into the high-pass: each sample's step from the last good one.
     """
     M, N = x.shape
-    b, a1, a2 = coefficients[0], coefficients[1], coefficients[2]
+    b, a1, a2 = high_pass[0], high_pass[3], high_pass[4]
+    recent = max(rate_hz, FEWEST_FRAMES)
     y = np.empty((M, N), np.float32)
     line, scratch = np.empty(N + _TAIL), np.empty(_TAIL + 1)
     for m in range(M):
@@ -124,7 +177,7 @@ def condition(
                 present = not _is_spike(line[k : k + _TAIL + 1], typical, spike_steps, scratch)
             if value == value and step == step:
                 # Clipped, so that a spike hardly moves it, yet a noisier signal soon does.
-                s[_STEPS_SEEN] = min(s[_STEPS_SEEN] + 1, rate_hz)
+                s[_STEPS_SEEN] = min(s[_STEPS_SEEN] + 1, recent)
                 s[_STEP] += (min(step, 3 * typical) - s[_STEP]) / s[_STEPS_SEEN]
 
             # The high-pass takes increments. A short gap holds the last value; after a long one
@@ -132,12 +185,12 @@ def condition(
             increment = 0.0
             s[STILL] = 0.0 if present and step != 0 else s[STILL] + 1
             if present:
-                if step == step and s[_MISSING] <= rate_hz:
+                if step == step and s[MISSING] <= recent:
                     increment = value - s[_GOOD]
-                s[LEVEL] += (abs(value) - s[LEVEL]) / (rate_hz if step == step else 1.0)
-                s[_GOOD], s[_MISSING] = value, 0.0
+                s[LEVEL] += (abs(value) - s[LEVEL]) / (recent if step == step else 1.0)
+                s[_GOOD], s[MISSING] = value, 0.0
             else:
-                s[_MISSING] += 1
+                s[MISSING] += 1
             out = b * increment + s[_Z1]
             s[_Z1], s[_Z2] = s[_Z2] - b * increment - a1 * out, -a2 * out
             y[m, k], x[m, k] = (out, increment) if present else (np.nan, np.nan)

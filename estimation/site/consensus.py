@@ -6,7 +6,7 @@ site's own data says so, or two other sites each do: a mean follows whoever clai
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -18,6 +18,11 @@ from modewatch.schemas.estimates import Estimate, NetworkMode, NetworkView, Sign
 from modewatch.schemas.reports import PeerEstimate, PeerReport
 from modewatch.schemas.samples import Channel
 from modewatch.schemas.settings import Settings
+
+# A mode that is no clearer than the noise has about the smaller of these standard deviations.
+_UNCLEAR_PER_S, _UNCLEAR_PCT = 0.02, 0.7
+# At this clarity two peers must agree for several cycles, so a moment's slip raises nothing.
+_MOST_PEER_CLARITY_DB = 10.0
 
 
 class _SiteEstimate(NamedTuple):
@@ -33,6 +38,14 @@ class _SiteEstimate(NamedTuple):
     @property
     def weight(self) -> float:
         return self.summary.std_per_s**-2
+
+    @property
+    def clarity_db(self) -> float:
+        """Return the clarity. A peer sends none, so a cautious one is read from its precision."""
+        if self.own:
+            return self.own.estimate.clarity_db
+        unclear_per_s = min(_UNCLEAR_PER_S, _UNCLEAR_PCT / 100 * abs(self.pole))
+        return min(20 * math.log10(unclear_per_s / self.summary.std_per_s), _MOST_PEER_CLARITY_DB)
 
     @property
     def highest_pct(self) -> float:
@@ -67,56 +80,38 @@ def agree(
     return replace(view, modes=tuple(sorted(modes, key=lambda m: m.estimate.omega))), dissent
 
 
-def require_persistence(
-    view: NetworkView, witnessed: list[list[float]], settings: Settings
-) -> tuple[NetworkView, list[list[float]]]:
-    """Count a mode as corroborated only once it has been so for half an alarm's on-delay.
-
-    Otherwise one site could run the on-delay down, and another's single slip would raise the alarm.
-    `witnessed` has, for each recent window, the frequencies corroborated as poorly damped.
-    """
-    alarms, near_hz = settings.alarms, settings.tracking.same_mode_hz
-    low = (m for m in view.modes if m.corroborated and _highest_pct(m) < alarms.alert_pct)
-    witnessed = [*witnessed, [m.estimate.frequency_hz for m in low]]
-    witnessed = witnessed[-math.ceil(alarms.hold_s) - 1 :]
-
-    def has_lasted(hz: float) -> bool:
-        windows = sum(
-            any(abs(hz - other) <= near_hz for other in frequencies) for frequencies in witnessed
-        )
-        return 2 * windows >= alarms.hold_s
-
-    modes = (
-        replace(m, corroborated=m.corroborated and has_lasted(m.estimate.frequency_hz))
-        for m in view.modes
-    )
-    return replace(view, modes=tuple(modes)), witnessed
-
-
 def _group_by_mode(estimates: list[_SiteEstimate], settings: Settings) -> list[list[_SiteEstimate]]:
     """Group the estimates by mode.
 
     The nearest join first, and all of a group are within reach of each other, so a third cannot
     part two that agree. An origin has one estimate in each group, and cannot vote twice.
     """
-    least_hz, most_hz = settings.tracking.same_mode_hz, settings.tracking.farthest_match_hz
+    reach_hz = settings.tracking.reach_hz
 
     def apart_hz(a: _SiteEstimate, b: _SiteEstimate) -> float:
         return abs(a.summary.frequency_hz - b.summary.frequency_hz)
 
     def may_join(a: _SiteEstimate, b: _SiteEstimate) -> bool:
-        doubt_hz = 4 * max(a.summary.std_per_s, b.summary.std_per_s) / math.tau
-        near = apart_hz(a, b) <= min(max(doubt_hz, least_hz), most_hz)
+        std_hz = max(a.summary.std_per_s, b.summary.std_per_s) / math.tau
+        near = apart_hz(a, b) <= reach_hz(
+            min(a.summary.frequency_hz, b.summary.frequency_hz), std_hz
+        )
         return near and (a.origin, a.votes) != (b.origin, b.votes)
 
     ranked: list[_SiteEstimate] = []
     for estimate in sorted(estimates, key=lambda e: (-e.weight, e.origin)):
         same = (e for e in ranked if (e.origin, e.votes) == (estimate.origin, estimate.votes))
+        least_hz = reach_hz(estimate.summary.frequency_hz)
         if estimate.own or all(apart_hz(e, estimate) > least_hz for e in same):
             ranked.append(estimate)
-    pairs = [(apart_hz(a, b), i, j) for i, a in enumerate(ranked) for j, b in enumerate(ranked[:i])]
+    pairs = [
+        (apart_hz(a, b), i, j)
+        for i, a in enumerate(ranked)
+        for j, b in enumerate(ranked[:i])
+        if may_join(a, b)
+    ]
     groups: list[tuple[int, ...]] = [(i,) for i in range(len(ranked))]  # of each estimate
-    for _, i, j in sorted(pair for pair in pairs if pair[0] <= most_hz):
+    for _, i, j in sorted(pairs):
         across = product(groups[i], groups[j])
         if groups[i] != groups[j] and all(may_join(ranked[a], ranked[b]) for a, b in across):
             joined = tuple(sorted(groups[i] + groups[j]))
@@ -138,19 +133,16 @@ def _settle_mode(
     for level_pct in (alarms.alert_pct, alarms.alarm_pct):
         if not (under := _corroborate(group, level_pct)):
             break
-        if _highest_pct(_combine(kept, kept)) >= level_pct or not _corroborate(kept, level_pct):
+        if _combine(kept, kept).upper_pct >= level_pct or not _corroborate(kept, level_pct):
             second = sorted(under, key=lambda estimate: estimate.highest_pct)[:2][-1]
             centre = next((estimate for estimate in under if estimate.own), second)
             kept = [estimate for estimate in under if _agrees(estimate, centre, settings)]
 
     mode = _combine(kept, corroborating or kept)
-    if corroborating or (_highest_pct(mode) >= alarms.alert_pct and _corroborate(kept, math.inf)):
-        return mode, centre
-    # If it counted as large, it could pass a real mode off as its harmonic or its sideband.
-    strength = min(mode.estimate.strength, 0.99 * alarms.floors)
-    return replace(
-        mode, estimate=replace(mode.estimate, strength=strength), corroborated=False
-    ), centre
+    if corroborating:
+        mode = replace(mode, attested_pct=_attest(corroborating, lambda e: e.highest_pct, min))
+    well_damped = mode.upper_pct >= alarms.alert_pct and _corroborate(kept, math.inf)
+    return replace(mode, corroborated=bool(corroborating or well_damped)), centre
 
 
 def _corroborate(estimates: list[_SiteEstimate], level_pct: float) -> list[_SiteEstimate]:
@@ -161,8 +153,13 @@ def _corroborate(estimates: list[_SiteEstimate], level_pct: float) -> list[_Site
     return under if len(under) >= 2 or any(estimate.own for estimate in under) else []
 
 
-def _highest_pct(mode: NetworkMode) -> float:
-    return mode.estimate.damping_ratio_pct + mode.damping_ratio_std_pct
+def _attest(
+    estimates: list[_SiteEstimate], measure: Callable[[_SiteEstimate], float], worst: Callable
+) -> float:
+    """Return the worst that our own data shows, or that two sites do. `worst` is min or max."""
+    voting = [estimate for estimate in estimates if estimate.votes] or estimates
+    second = sorted(map(measure, voting), reverse=worst is max)[:2][-1]
+    return worst([second, *(measure(estimate) for estimate in voting if estimate.own)])
 
 
 def _find_centre(group: list[_SiteEstimate]) -> _SiteEstimate:
@@ -198,12 +195,6 @@ def _combine(kept: list[_SiteEstimate], corroborating: list[_SiteEstimate]) -> N
     voters = [estimate for estimate in kept if estimate.votes]
     others = sorted((e for e in voters or kept if not e.own), key=lambda e: -e.summary.strength)
 
-    def take_corroborated(field: str) -> float:
-        """Return the most that our own data shows, or that two sites do."""
-        voting = [estimate for estimate in corroborating if estimate.votes] or corroborating
-        second = sorted(getattr(estimate.summary, field) for estimate in voting)[-2:][0]
-        return max([second, *(getattr(e.summary, field) for e in voting if e.own)])
-
     # With no shape of our own, each other site gives its strongest signal's size, and no phase.
     signals = [Signal(e.summary.pmu, Channel(e.origin, "other", e.summary.unit)) for e in others]
     phasors = np.array([estimate.summary.amplitude for estimate in others], np.complex128)
@@ -214,13 +205,21 @@ def _combine(kept: list[_SiteEstimate], corroborating: list[_SiteEstimate]) -> N
         -pole.real,
         total,
         np.empty(0),
-        take_corroborated("strength"),
-        take_corroborated("novelty_db"),
+        _attest(corroborating, lambda e: e.summary.strength, max),
+        _attest(corroborating, lambda e: e.summary.novelty_db, max),
         phasors,
+        own.estimate.cycles if own else 0.0,
+        _attest(corroborating, lambda e: e.clarity_db, max),
+        own.estimate.faulty_pmu if own else "",
     )
     origin = max(voters or kept, key=lambda estimate: estimate.summary.strength).origin
     return NetworkMode(
-        combined, std_per_s, tuple(signals), flows=own.flows if own else (), origin=origin
+        combined,
+        std_per_s,
+        tuple(signals),
+        flows=own.flows if own else (),
+        origin=origin,
+        rate_hz=own.rate_hz if own else None,
     )
 
 

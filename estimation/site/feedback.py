@@ -10,19 +10,27 @@ import numpy as np
 from msgspec.structs import replace
 
 from modewatch.estimation.node.bank import Bank
-from modewatch.estimation.node.step import NodeState
+from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.tuning import tune
+from modewatch.schemas.settings import Settings
 
 # The amplitudes follow linearly, which over seconds of memory holds only this far, in 1/s.
 _FARTHEST = 0.03
 
 
-def feed_back(state: NodeState, poles: Sequence[complex]) -> NodeState:
+def feed_back(state: NodeState, poles: Sequence[complex], settings: Settings) -> NodeState:
     """Move the node's filters to the agreed `poles`, each -σ + iω, that are close to their own."""
-    if not poles or not any(group.bank.filter for group in state.groups):
+    if not poles or not any(rung.bank.filter for group in state.groups for rung in group.ladder):
         return state
-    return replace(
-        state, groups=tuple(replace(g, bank=_move_poles(g.bank, poles)) for g in state.groups)
-    )
+    groups = []
+    for group in state.groups:
+        tunings = tune(group.rate_hz, settings.detection, settings.known_modes)
+        ladder = tuple(
+            replace(rung, bank=_move_poles(rung.bank, [pole * tuning.scale for pole in poles]))
+            for rung, tuning in zip(group.ladder, tunings, strict=True)
+        )
+        groups.append(replace(group, ladder=ladder))
+    return replace(state, groups=tuple(groups))
 
 
 def _move_poles(bank: Bank, poles: Sequence[complex]) -> Bank:

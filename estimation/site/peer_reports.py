@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
+from modewatch.estimation.alarms.sequential import weigh_cycle
 from modewatch.schemas.estimates import NetworkMode, NetworkView
 from modewatch.schemas.reports import PeerEstimate, PeerReport, SiteReport, Watch
 from modewatch.schemas.settings import Settings
@@ -42,7 +43,9 @@ def make_peer_report(site: str, view: NetworkView, lost_sight: bool = False) -> 
     """
     heard = [pmu for pmu in view.health if view.has_data(pmu)]
     watch: Watch = "settling" if any(pmu in view.unjudged for pmu in heard) else "watching"
-    strongest = sorted(view.modes, key=lambda mode: -mode.estimate.strength)[:_MOST_MODES]
+    # A fit finds modes in noise too, and a report has no field in which to say so.
+    clear = (m for m in view.modes if weigh_cycle(m.estimate) > 0 and not m.estimate.faulty_pmu)
+    strongest = sorted(clear, key=lambda mode: -mode.estimate.strength)[:_MOST_MODES]
     modes = tuple(map(summarise_mode, strongest))
     blind = lost_sight or 2 * len(heard) <= len(view.health)
     return PeerReport(site, 0, "blind" if blind else watch, modes)
@@ -56,7 +59,7 @@ def find_fault(testimony: PeerReport) -> str | None:
         return "an overlong name"
     for mode in testimony.modes:
         # Written so that NaN fails each test.
-        if not 0.01 <= mode.frequency_hz <= 120:
+        if not 0.001 <= mode.frequency_hz <= 120:
             return f"a frequency of {mode.frequency_hz:g} Hz"
         if not abs(mode.damping_factor_per_s) <= math.tau * mode.frequency_hz:
             return f"a damping factor of {mode.damping_factor_per_s:g} /s"
@@ -108,8 +111,8 @@ def relay(heard: list[PeerReport], settings: Settings) -> tuple[PeerReport, ...]
     """
     kept: list[tuple[str, PeerEstimate]] = []
     estimates = [(report.origin, mode) for report in heard for mode in report.modes]
-    near_hz = settings.tracking.same_mode_hz
     for origin, mode in sorted(estimates, key=lambda estimate: estimate[1].std_per_s):
+        near_hz = settings.tracking.reach_hz(mode.frequency_hz)
         # By origin, or one site could crowd the others out.
         rivals = {o for o, m in kept if abs(m.frequency_hz - mode.frequency_hz) <= near_hz}
         if len(rivals) < settings.exchange.relayed and len(kept) < _MOST_RELAYED:

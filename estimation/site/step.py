@@ -13,14 +13,17 @@ from msgspec.structs import replace
 
 from modewatch.estimation.graph import Graph
 from modewatch.estimation.monitor.fleet import estimate_fleet, step_networks
-from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.monitor.network_step import WindowRecords
 from modewatch.estimation.network.diffusion import diffuse
 from modewatch.estimation.network.merge import merge_network
-from modewatch.estimation.node.step import NodeState, step_node
-from modewatch.estimation.site.consensus import agree, require_persistence
+from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.step import step_node
+from modewatch.estimation.site.consensus import agree
 from modewatch.estimation.site.feedback import feed_back
 from modewatch.estimation.site.peer_reports import collect_peer_reports, make_peer_report, relay
 from modewatch.schemas.estimates import NetworkMode, NetworkView, NodeEstimate
+from modewatch.schemas.migrations import Read, migrates
 from modewatch.schemas.reports import PeerReport, SiteReport, Watch
 from modewatch.schemas.samples import Block, Feed
 from modewatch.schemas.settings import Settings
@@ -33,7 +36,12 @@ class SiteState(Struct, frozen=True, array_like=True):
     joint: dict[str, NodeState] = {}  # the filter that also takes each neighbour's samples
     heard: list[PeerReport] = []
     owners: dict[str, str] = field(default_factory=dict)  # of other sites' PMUs named in alarms
-    witnessed: list[list[float]] = []  # see consensus.require_persistence
+
+
+@migrates(SiteState, from_version=1)
+def _drop_the_witnessed_modes(old: list, _: Read) -> list:
+    """A pending alarm now gathers evidence only while it is corroborated, which replaces them."""
+    return old[:5]
 
 
 class Observation(NamedTuple):
@@ -63,7 +71,7 @@ class SiteMonitor:
         nodes, (_, diffused, views) = estimate_fleet(state.nodes, feed, graph, settings)
         report = None
         if self.linked:
-            alarms = state.networks.get(self.name, NetworkState()).book.alarms
+            alarms = state.networks.get(self.name, NetworkState()).alarms
             lost_sight = any(a.blind and a.record.pmus[0] in graph.nodes for a in alarms)
             peers = make_peer_report(self.name, views[0], lost_sight), *relay(state.heard, settings)
             report = SiteReport(time=views[0].time, site=self.name, testimonies=peers)
@@ -86,19 +94,21 @@ class SiteMonitor:
             )
             joint, modes = self._filter_jointly(state, view.window, shared or {})
             view, dissent = agree(view, heard, modes, self.settings)
-            view, witnessed = require_persistence(view, state.witnessed, self.settings)
             owners = _find_owners(state, heard, view)
             watches: dict[str, Watch] = {peer.origin: peer.watch for peer in heard}
             views = [
                 replace(view, elsewhere={p: watches.get(o, "blind") for p, o in owners.items()})
             ]
-            state = replace(state, heard=heard, joint=joint, owners=owners, witnessed=witnessed)
+            state = replace(state, heard=heard, joint=joint, owners=owners)
 
         networks, records = step_networks(state.networks, views, self.settings)
         nodes = state.nodes
         if self.settings.exchange.feedback:
             poles = {view.network: [mode.estimate.pole for mode in view.modes] for view in views}
-            nodes = {n: feed_back(s, poles[self.graph.network_of(n)]) for n, s in nodes.items()}
+            nodes = {
+                n: feed_back(s, poles[self.graph.network_of(n)], self.settings)
+                for n, s in nodes.items()
+            }
         conclusion = Conclusion(records, refusals, dissent)
         return replace(state, nodes=nodes, networks=networks), conclusion
 
@@ -107,7 +117,7 @@ class SiteMonitor:
         if self.settings.detection.only_known_modes:
             return self.settings
         rounded = {round(mode.frequency_hz * 20) / 20 for peer in heard for mode in peer.modes}
-        low_hz = self.settings.detection.min_hz
+        low_hz = self.settings.detection.edge_hz
         hints = [KnownMode(name="", frequency_hz=hz) for hz in sorted(rounded) if hz > low_hz]
         return self.settings.model_copy(
             update={"known_modes": (*self.settings.known_modes, *hints)}
@@ -133,7 +143,7 @@ class SiteMonitor:
 def _find_owners(state: SiteState, heard: list[PeerReport], view: NetworkView) -> dict[str, str]:
     """An alarm that rests on another site's PMU may clear only while that site is watching."""
     network = state.networks.get(view.network, NetworkState())
-    named = {pmu for alarm in network.book.alarms for pmu in alarm.record.pmus}
+    named = {pmu for alarm in network.alarms if alarm.published for pmu in alarm.record.pmus}
     owners = {pmu: origin for pmu, origin in state.owners.items() if pmu in named}
     reported = {mode.pmu: peer.origin for peer in heard for mode in peer.modes}
     return {pmu: origin for pmu, origin in (reported | owners).items() if pmu not in view.health}

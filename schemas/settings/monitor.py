@@ -2,11 +2,12 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from modewatch.schemas.settings.section import Section
+from modewatch.schemas.settings.section import Section, retire
 
 Level = Annotated[float, Field(ge=0)]
+_SIGNAL_UNITS = ("Hz", "MW", "Mvar", "kV", "pu", "A")
 
 
 class GraphSettings(Section):
@@ -72,16 +73,20 @@ class KnownMode(Section):
 
 
 class DetectionSettings(Section):
-    """These settings say when a node starts and stops following a mode."""
+    """These settings say when a node starts and stops following a mode.
+
+    Their seconds and hertz are for swings of about 0.15 Hz and more. For each eight times slower
+    range, the times are eight times longer.
+    """
 
     min_hz: float = Field(
-        0.15, ge=0.03, le=5, description="The lowest frequency that is reported, in Hz."
+        0.02, ge=0.002, le=5, description="The lowest frequency that is watched, in Hz."
     )
     max_rate_share: float = Field(
-        0.45,
+        0.495,
         gt=0,
         lt=0.5,
-        description="The highest frequency that is reported, as a share of the frame rate.",
+        description="The highest frequency that is watched, as a share of the frame rate.",
     )
     only_known_modes: bool = Field(False, description="Report only the modes in [[known_modes]].")
     spike_steps: float = Field(
@@ -106,7 +111,7 @@ class DetectionSettings(Section):
         "apart.",
     )
     shortest_span_s: float = Field(
-        4.0,
+        2.0,
         ge=2,
         description="The seconds of data needed after a disturbance before a filter starts.",
     )
@@ -173,9 +178,14 @@ class DetectionSettings(Section):
     )
 
     @property
+    def edge_hz(self) -> float:
+        """Return the lowest frequency of the undecimated signals: 1.8 cycles in a spectrum."""
+        return max(round(1.8 / self.spectrum_s, 6), self.min_hz)
+
+    @property
     def cutoff_hz(self) -> float:
         """Return the cutoff frequency of the high-pass filter."""
-        return self.min_hz * 2 / 3
+        return self.edge_hz * 2 / 3
 
     @model_validator(mode="after")
     def _check_spans(self) -> Self:
@@ -187,14 +197,12 @@ class DetectionSettings(Section):
 class TrackingSettings(Section):
     """These settings say when a mode is reported, and when it keeps its id."""
 
-    same_mode_hz: float = Field(
-        0.05, gt=0, description="Estimates this close, in Hz, are of one mode."
-    )
-    farthest_match_hz: float = Field(
-        0.15,
+    same_mode_pct: float = Field(
+        5.0,
         gt=0,
-        description="Estimates further apart than this, in Hz, are of two modes, however "
-        "uncertain they are.",
+        le=15,
+        description="Frequencies this close, in percent, are of one mode. Uncertain ones may be "
+        "up to three times further apart.",
     )
     max_std_pct: float = Field(
         5.0,
@@ -205,15 +213,10 @@ class TrackingSettings(Section):
     report_db: float = Field(
         7.0,
         description="A mode is reported once it is this many dB above the baseline spectrum, or "
-        "has lasted, or is well defined. Load noise often stirs modes briefly.",
+        "has lasted, or nears an alarm. Load noise often stirs modes briefly.",
     )
     report_cycles: float = Field(
         20.0, ge=0, description="A mode has lasted after this many cycles."
-    )
-    report_std_per_s: float = Field(
-        0.015,
-        ge=0,
-        description="A mode is well defined if the standard deviation of σ is under this, in 1/s.",
     )
     steady_pct: float = Field(
         0.5,
@@ -228,6 +231,14 @@ class TrackingSettings(Section):
         ge=1,
         description="A mode shape keeps this many of its strongest signals, to fit a Kafka record.",
     )
+    same_mode_hz: float = retire(0.05, "see tracking.same_mode_pct")
+    farthest_match_hz: float = retire(0.15, "see tracking.same_mode_pct")
+    report_std_per_s: float = retire(0.015, "a mode is reported as it nears an alarm")
+
+    def reach_hz(self, hz: float, std_hz: float = 0.0) -> float:
+        """Return how far another frequency may be from this one, and be of the same mode."""
+        least_hz = hz * self.same_mode_pct / 100
+        return min(max(4 * std_hz, least_hz), 3 * least_hz)
 
 
 class AlarmSettings(Section):
@@ -247,53 +258,55 @@ class AlarmSettings(Section):
     hysteresis_pct: float = Field(
         0.5, ge=0, description="The percentage points that are added to a level once it is crossed."
     )
+    evidence: float = Field(
+        12.5,
+        gt=0,
+        description="The evidence that raises an alarm. A large, clean swing gives 3 to 8 in each "
+        "cycle, and a weak one under 1. More is later and surer.",
+    )
     hold_s: float = Field(
-        8.0,
-        ge=0,
-        description="The on-delay: how many seconds damping must stay low before an alarm is "
-        "raised.",
+        0.0, ge=0, description="The least on-delay, in seconds from a swing's first estimate."
     )
-    hold_cycles: float = Field(
-        4.0, ge=0, description="The on-delay in cycles of the mode. The longer of the two counts."
-    )
+    hold_cycles: float = Field(3.0, ge=0, description="The fewest cycles that can raise an alarm.")
     floors: float = Field(
         3.0,
         gt=0,
         description="The amplitude that raises an alarm, in detection thresholds. Half of it "
         "keeps one open.",
     )
-    unusual_db: float = Field(
-        14.0,
-        gt=0,
-        description="A swing less than this many dB above the baseline spectrum may be a "
-        "well-damped mode stirred by load noise. It must also stay steady for a "
-        "time.",
-    )
-    usual_cycles: float = Field(
+    medium_floors: float = Field(
         20.0,
-        ge=0,
-        description="That time in cycles, at or under the baseline. It falls to 0 at unusual_db.",
+        gt=0,
+        description="The amplitude of medium priority, in detection thresholds. A growing swing "
+        "counts with the amplitude that it would reach in ten cycles.",
     )
-    shadow_hz: float = Field(
-        0.25, ge=0, description="A weaker mode this near another, in Hz, may be its sideband."
-    )
-    shadow_holds: float = Field(
-        2.5, ge=1, description="The on-delay of such a mode is this many times longer."
-    )
+    high_floors: float = Field(100.0, gt=0, description="The same, for high priority.")
     escalate_s: float = Field(
-        3.0, ge=0, description="How many seconds a worse level must last before the severity rises."
+        3.0,
+        ge=0,
+        description="How many seconds a worse severity or priority must last before it is "
+        "published.",
     )
     clear_s: float = Field(
-        10.0, ge=0, description="The seconds of good data needed to clear or lower an alarm."
+        20.0,
+        ge=0,
+        description="The off-delay: the seconds of good data needed to clear or lower an alarm. "
+        "It is longer for a slow swing, and for one that has come back before.",
     )
     harmonics: int = Field(
         15, ge=1, description="Harmonics up to this order belong to their fundamental's alarm."
     )
+    unusual_db: float = retire(14.0, "see alarms.evidence")
+    usual_cycles: float = retire(20.0, "see alarms.evidence")
+    shadow_hz: float = retire(0.25, "a sideband belongs to its swing's alarm")
+    shadow_holds: float = retire(2.5, "a sideband belongs to its swing's alarm")
 
     @model_validator(mode="after")
     def _check_levels(self) -> Self:
         if not self.critical_pct <= self.alarm_pct <= self.alert_pct:
             raise ValueError("need critical_pct <= alarm_pct <= alert_pct")
+        if self.medium_floors > self.high_floors:
+            raise ValueError("need medium_floors <= high_floors")
         return self
 
 
@@ -383,3 +396,10 @@ class BandSettings(Section):
         description="The RMS level that raises an alert in each band, by unit, such as MW = [20, "
         "10, 5, 0]. 0 is none.",
     )
+
+    @field_validator("thresholds")
+    @classmethod
+    def _spell_units(cls, thresholds: dict[str, tuple]) -> dict[str, tuple]:
+        """Mend the case of a unit. Any other may be that of a signal of unknown meaning."""
+        spelt = {unit.lower(): unit for unit in _SIGNAL_UNITS}
+        return {spelt.get(unit.strip().lower(), unit): row for unit, row in thresholds.items()}

@@ -1,9 +1,39 @@
 """Every group of settings derives from the class here."""
 
-from pydantic import BaseModel, ConfigDict
+import logging
+from functools import cache
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic.fields import FieldInfo
+
+_log = logging.getLogger(__name__)
+_RETIRED = "No longer used: "
+
+
+def retire(default: float, instead: str) -> Any:
+    """Declare a setting that has lost its job. Files that give it still load, with a note."""
+    return Field(default, description=f"{_RETIRED}{instead}.")
+
+
+def is_retired(field: FieldInfo) -> bool:
+    return (field.description or "").startswith(_RETIRED)
+
+
+@cache
+def _note_once(name: str, description: str) -> None:
+    _log.warning("The setting %s is no longer used: %s", name, description.removeprefix(_RETIRED))
 
 
 class Section(BaseModel):
     """A section is immutable and refuses unknown keys, so a misspelt setting is never ignored."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="after")
+    def _note_retired(self) -> Self:
+        for name in sorted(self.model_fields_set):
+            field = type(self).model_fields[name]
+            if is_retired(field) and getattr(self, name) != field.default:
+                _note_once(name, field.description)
+        return self

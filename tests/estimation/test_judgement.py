@@ -2,10 +2,12 @@ from direct import monitor
 from swing import forcing, swing, terminals
 
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.monitor.network_step import NetworkState, step_network
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.monitor.network_step import step_network
 from modewatch.estimation.network.diffusion import diffuse
 from modewatch.estimation.network.merge import merge_network
-from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.step import step_node
 from modewatch.schemas.estimates import NetworkView, NodeEstimate
 from modewatch.schemas.packing import pack, unpack
 from modewatch.schemas.settings import Settings

@@ -12,7 +12,8 @@ from live import during
 
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.estimation.graph import build_graph
-from modewatch.estimation.node.step import NodeState, step_node
+from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.step import step_node
 from modewatch.estimation.simulation import Event, Scenario, simulate
 from modewatch.schemas.checkpoint import Checkpoint
 from modewatch.schemas.packing import pack, unpack

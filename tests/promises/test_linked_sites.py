@@ -14,9 +14,10 @@ import pytest
 from stored.v1.linked.write import END_S, FEED, SAVED_AT_S, Site, go_on
 
 from modewatch.connectors.recordings import read_recording
-from modewatch.estimation.monitor.network_step import NetworkState, WindowRecords
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.monitor.network_step import WindowRecords
 from modewatch.estimation.node.bands import read_levels
-from modewatch.estimation.node.step import NodeState
+from modewatch.estimation.node.state import NodeState
 from modewatch.estimation.numerics.conditioning import LEVEL
 from modewatch.pipelines.site_store import SavedSite, SiteStore
 from modewatch.schemas import avro

@@ -11,8 +11,8 @@ import pytest
 
 from modewatch.connectors.intake.assembler import Assembler
 from modewatch.connectors.intake.state import IntakeState
-from modewatch.estimation.monitor.network_step import NetworkState
-from modewatch.estimation.node.step import NodeState
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.node.state import NodeState
 from modewatch.estimation.simulation import TYPICAL_AMBIENT, Event, Scenario, simulate
 from modewatch.estimation.site.step import SiteState
 from modewatch.pipelines.publish import in_time_order

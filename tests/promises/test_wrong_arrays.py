@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from modewatch.estimation.monitor.network_step import NetworkState
-from modewatch.estimation.node.step import NodeState
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.node.state import NodeState
 from modewatch.pipelines.site_store import SavedSite, SiteStore
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import UnreadableError, pack, unpack

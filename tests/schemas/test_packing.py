@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import Struct
 
-from modewatch.estimation.node.step import NodeState
+from modewatch.estimation.node.state import NodeState
 from modewatch.pipelines.site_store import SavedSite
 from modewatch.schemas import migrations, packing
 from modewatch.schemas.migrations import migrates

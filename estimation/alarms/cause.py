@@ -1,0 +1,100 @@
+"""The envelope test tells a forced oscillation from a natural one.
+
+Left to itself after a kick, a mode of the grid follows one exponential. A forced swing follows its
+drive: it keeps its size exactly, or changes size at will, and a drive with edges has harmonics.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from modewatch.estimation.alarms.swing import Swing
+from modewatch.schemas.records import AlarmRecord, Cause
+from modewatch.schemas.settings import Settings
+
+_ELECTROMECHANICAL_HZ = 0.15, 3.0
+# Whatever starts a swing also rings other modes, for about this many cycles.
+_TRANSIENT_CYCLES = 3.0
+# The least damping ratio, in percent, that a mode is likely to have by chance.
+_FLAT_PCT = 0.05
+# With no onset to go by, a mode may be that close to undamped, so a swing must last this long.
+_UNSEEN_ONSET_CYCLES = 100
+# A swing that is first seen this far above the baseline did not grow out of the noise.
+_KICK_DB = 15.0
+_HARMONIC_S = 5
+
+
+class _Trend(NamedTuple):
+    """This is a straight line through the log of an envelope."""
+
+    cycles: float
+    slope: float  # for each cycle
+    slope_std: float
+    scatter: float  # about the line
+
+    def is_flat(self, damping_pct: float) -> bool:
+        return abs(self.slope) + 2 * self.slope_std < math.tau * damping_pct / 100
+
+
+def judge_cause(swing: Swing, record: AlarmRecord, settings: Settings) -> tuple[Cause, str]:
+    """Return the cause, and its evidence in words. Only contrary evidence changes a verdict."""
+    points = np.array(swing.envelope).reshape(-1, 2)
+    points = points[points[:, 0] >= points[:1, 0].sum() + _TRANSIENT_CYCLES]
+    halves = np.array_split(points, 2)
+    whole, early, late = map(_fit_trend, (points, *halves))
+    change = abs(whole.slope) * whole.cycles
+    lasted = whole.cycles >= settings.sources.constant_cycles
+    if record.cause == "forced" or (record.cause == "natural" and whole.scatter < 0.25):
+        return record.cause, record.evidence
+
+    has_harmonics = swing.harmonic_s >= _HARMONIC_S
+    if swing.ambient_pct is not None and swing.ambient_pct < settings.alarms.alert_pct:
+        before = f"the grid's own mode there had {swing.ambient_pct:.1f}% damping before"
+        return (
+            ("unknown", f"it has strong harmonics, but {before}")
+            if has_harmonics
+            else ("natural", before)
+        )
+
+    alike = early.slope * late.slope > 0 and 0.6 < early.slope / late.slope < 1 / 0.6
+    exponential = lasted and alike and change > 0.12 and whole.scatter < 0.015 + 0.04 * change
+    if exponential and (swing.first_excess_db >= _KICK_DB or not swing.onset_seen):
+        start = "began at once, and " if swing.onset_seen else ""
+        return "natural", f"it {start}has followed one exponential for {whole.cycles:.0f} cycles"
+
+    low_hz, high_hz = _ELECTROMECHANICAL_HZ
+    steady = whole.is_flat(settings.tracking.steady_pct)
+    if steady and not low_hz <= record.frequency_hz <= high_hz:
+        return "forced", "it is steady, at a frequency where machines have no mode of their own"
+    if has_harmonics and not exponential and whole.cycles >= _TRANSIENT_CYCLES:
+        return "forced", "it has strong harmonics"
+    if swing.longest_away_s >= settings.alarms.clear_s:
+        return "forced", "it has stopped and come back"
+    if swing.onset_seen or whole.cycles >= _UNSEEN_ONSET_CYCLES:
+        for trend in whole, late:
+            if trend.cycles >= settings.sources.constant_cycles and trend.is_flat(_FLAT_PCT):
+                return "forced", f"it has kept its size for {trend.cycles:.0f} cycles"
+        if lasted and whole.scatter > 0.08 + 0.06 * change:
+            return "forced", "its size changes as no mode's would by itself"
+    if exponential:
+        return "unknown", "it follows one exponential, but no disturbance started it"
+    if lasted and not swing.onset_seen:
+        return "unknown", "its start was not seen, and a mode with no damping would look the same"
+    return "unknown", "its size has not yet shown whether something drives it"
+
+
+def _fit_trend(points: np.ndarray) -> _Trend:
+    """Fit by least squares. Noise adds to an amplitude, so the log of a small one counts less."""
+    if len(points) < 4:
+        return _Trend(0.0, 0.0, math.inf, 0.0)
+    x, y = points.T
+    w = np.exp(y - y.max())
+    w /= w.sum()
+    dx, dy = x - w @ x, y - w @ y
+    spread = float(w @ dx**2) + 1e-12
+    slope = float(w @ (dx * dy)) / spread
+    scatter, cycles = math.sqrt(w @ (dy - slope * dx) ** 2), float(x[-1] - x[0])
+    # An amplitude is measured over two cycles, so nearer points share their errors.
+    independent = max(min(len(x), cycles / 2) - 2, 0.5)
+    return _Trend(cycles, slope, scatter / math.sqrt(spread * independent), scatter)

@@ -1,0 +1,80 @@
+"""A swing is one oscillation's history, from its first estimate until well after its last."""
+
+import math
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from modewatch.estimation.network.energy import LineEnergy, accumulate_energy
+from modewatch.schemas.estimates import NetworkMode, NetworkView
+from modewatch.schemas.records import Peak
+
+# A swing that grows by this factor between two estimates has been kicked, and starts anew.
+_KICK = 3.0
+_ENVELOPE_POINTS = 64
+# The first frequencies are too rough to say which of the grid's modes it is.
+_ROUGH_S = 8
+# After a PMU's data comes back, its phases are wrong by tens of degrees for a few seconds.
+_SETTLING_S = 8
+# The memory of the running averages.
+AVERAGING_S = 15
+
+
+class Swing(Struct, frozen=True, array_like=True):
+    onset_seen: bool  # whether the grid had been watched for a while before it began
+    age_s: int = 0  # the windows in which it had an estimate
+    away_s: int = 0  # since the last of them
+    longest_away_s: int = 0  # of the absences from which it came back after an alarm
+    alarmed: bool = False  # whether it has had one
+    cycles: float = 0.0
+    first_excess_db: float = 0.0
+    envelope: tuple[tuple[float, float], ...] = ()  # cycles, and the log of its strength
+    now: Peak | None = None  # its present amplitude
+    strength: float = 0.0
+    peak_strength: float = 0.0
+    lines: tuple[LineEnergy, ...] = ()
+    unsettled: dict[str, int] = {}  # PMUs whose flows do not count, and for how much longer
+    ambient_pct: float | None = None  # the damping of the grid's own mode there, beforehand
+    fault_share: float = 0.0  # of recent estimates, those that a fault of measurement explains
+    faulty_pmu: str = ""
+    harmonic_s: int = 0  # the windows in which it had a strong harmonic
+    detuning: float | None = None  # its mean distance from being a harmonic, in tolerances
+    member_strength: float = 0.0  # as a share of its event's, when it was found to belong to one
+
+
+def extend_swing(swing: Swing, mode: NetworkMode, view: NetworkView) -> Swing:
+    """Add one window's estimate to a swing."""
+    estimate, signal = mode.estimate, mode.signals[0]
+    if not swing.age_s or estimate.strength > _KICK * swing.strength:
+        swing = replace(swing, cycles=0.0, envelope=(), first_excess_db=estimate.novelty_db)
+        if not swing.alarmed:
+            swing = Swing(swing.onset_seen, first_excess_db=estimate.novelty_db)
+    cycles = max(swing.cycles + estimate.frequency_hz * (1 + swing.away_s), estimate.cycles)
+
+    envelope = swing.envelope
+    spacing = max((cycles - envelope[0][0]) / _ENVELOPE_POINTS, 0.5) if envelope else 0.0
+    if not envelope or cycles - envelope[-1][0] >= spacing:
+        envelope = (*envelope, (cycles, math.log(estimate.strength)))
+        envelope = envelope if len(envelope) <= 2 * _ENVELOPE_POINTS else envelope[::2]
+
+    unsettled = {pmu: left_s - 1 for pmu, left_s in swing.unsettled.items() if left_s > 1}
+    unsettled |= {pmu: _SETTLING_S for pmu in view.health if not view.has_data(pmu)}
+    flows = tuple(flow for flow in mode.flows if flow.pmu not in unsettled)
+    amplitude = abs(complex(estimate.phasors[0]))
+    faulty = bool(estimate.faulty_pmu) - swing.fault_share
+    return replace(
+        swing,
+        age_s=swing.age_s + 1,
+        away_s=0,
+        longest_away_s=max(swing.longest_away_s, swing.away_s * swing.alarmed),
+        cycles=cycles,
+        envelope=envelope,
+        now=Peak(signal.pmu, signal.channel.name, amplitude, signal.channel.unit),
+        strength=estimate.strength,
+        peak_strength=max(swing.peak_strength, estimate.strength),
+        lines=accumulate_energy(swing.lines, flows),
+        unsettled=unsettled,
+        ambient_pct=mode.ambient_pct if swing.age_s <= _ROUGH_S else swing.ambient_pct,
+        fault_share=swing.fault_share + faulty / min(swing.age_s + 1, AVERAGING_S),
+        faulty_pmu=estimate.faulty_pmu or swing.faulty_pmu,
+    )

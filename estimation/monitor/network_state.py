@@ -1,0 +1,64 @@
+"""A network saves its modes' ids, its alarms and its mode meter between windows."""
+
+from msgspec import Struct
+
+from modewatch.estimation.alarms.machine import Alarm
+from modewatch.estimation.alarms.swing import Swing
+from modewatch.estimation.network.energy import LineEnergy
+from modewatch.estimation.network.meter import Meter
+from modewatch.estimation.network.tracking import Track
+from modewatch.schemas.migrations import Read, migrates
+from modewatch.schemas.records import AlarmRecord, Notice
+
+
+class NetworkState(Struct, frozen=True, array_like=True):
+    tracks: tuple[Track, ...] = ()
+    alarms: tuple[Alarm, ...] = ()  # open or pending, alerts included
+    meter: Meter | None = None
+    watched_s: int = 0  # since the network was last blind
+    rises: tuple[Notice, ...] = ()  # from the bands' last levels
+
+    def list_open(self) -> list[AlarmRecord]:
+        """Return the last record of each open alarm."""
+        return [alarm.published for alarm in self.alarms if alarm.published]
+
+
+@migrates(NetworkState, from_version=1)
+def _keep_alarms_and_alerts_together(old: list, read: Read) -> list:
+    """Version 1 counted its delays in seconds. Each becomes the same share of today's default."""
+    tracks, (suspects, opened), meter, alerts = old
+
+    def read_swing(evidence: list | None, strength: float, alarmed: bool) -> Swing:
+        lines, harmonic_s, _, ambient_pct, age_s, unsettled = evidence or ((), 0, 0, None, 0, {})
+        return Swing(
+            onset_seen=False,
+            age_s=age_s,
+            alarmed=alarmed,
+            strength=strength,
+            peak_strength=strength,
+            lines=read(lines, tuple[LineEnergy, ...]),
+            unsettled=unsettled,
+            ambient_pct=ambient_pct,
+            harmonic_s=harmonic_s,
+        )
+
+    def draft(mode_id: str, hz: float) -> AlarmRecord:
+        blank = dict.fromkeys(("network", "alarm_id", "reason", "message"), "")
+        fields = {"time": 0.0, "state": "raised", "severity": "alert", "damping_ratio_pct": 0.0}
+        named = {"mode_id": mode_id, "frequency_hz": hz, "pmus": ()}
+        return read(blank | fields | named, AlarmRecord)
+
+    alarms = []
+    for stored, _, strength, worse_s, better_s, absent_s, blind, evidence, _, untold_s in opened:
+        record, swing = read(stored, AlarmRecord), read_swing(evidence, strength, alarmed=True)
+        changes_s = {"worse": worse_s, "better": better_s, "explanation": untold_s}
+        alarms.append(Alarm("oscillation", record, record, absent_s / 10, changes_s, blind, swing))
+    for mode_id, hz, low_s, _, strength, _, evidence in suspects:
+        if all(alarm.record.mode_id != mode_id for alarm in alarms):
+            swing, progress = read_swing(evidence, strength, alarmed=False), min(low_s / 8, 0.9)
+            alarms.append(Alarm("oscillation", draft(mode_id, hz), None, progress, swing=swing))
+    for mode_id, (condition, stored, run) in alerts.items():
+        published = read(stored, AlarmRecord | None)
+        progress = run / (2 if condition == "band-energy" else 12)
+        alarms.append(Alarm(condition, published or draft(mode_id, 0.0), published, progress))
+    return [tracks, alarms, meter]

@@ -1,0 +1,107 @@
+"""A bank's filter gives an estimate of each mode that is worth reporting."""
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+
+from modewatch.estimation.kernel_cache import kernel
+from modewatch.estimation.node.detection import FilterAssessment
+from modewatch.estimation.node.layout import Layout
+from modewatch.estimation.numerics import conditioning
+from modewatch.estimation.numerics.clarity import measure_clarity
+from modewatch.estimation.numerics.fit import recent_gains
+from modewatch.estimation.numerics.uncertainty import error_replicates, mean_power
+from modewatch.schemas.estimates import Estimate
+
+# Ambient noise seldom stands this far above its baseline, on any of a node's signals.
+_CHANCE_DB = 10.0
+# A true swing raises at least one other signal to within this much of the highest.
+_APART_DB = 6.0
+
+
+def make_estimates(
+    assessment: FilterAssessment,
+    R: np.ndarray,
+    borrowed: np.ndarray | None,
+    lag_frames: int,
+    layout: Layout,
+) -> tuple[Estimate, ...]:
+    """Return the modes that are worth reporting, in event time and with the conditioning undone."""
+    window, state, phi, e, significance = assessment
+    tuning, scale = window.tuning, window.tuning.scale
+    span_s, frame_s = window.y.shape[1] * tuning.dt, tuning.dt / tuning.stride
+    replicates, white_variance = error_replicates(e, phi, state.a, state.J, R, tuning.fading)
+    recent = recent_gains(e, phi, state.a, R, state.theta, tuning.dt)
+    clarity_db = measure_clarity(state, phi, e, R, window.floors, tuning.dt, tuning.fading)
+    estimates = []
+    own = state if borrowed is None else replace(state, theta=state.theta - borrowed)
+    for l, pole in enumerate(own.poles):
+        hz = pole.imag / math.tau
+        if not (
+            significance.now[l]
+            and any(low <= hz <= high for low, high in tuning.bands_hz)
+            and 100 * abs(pole.real) < tuning.settings.max_damping_pct * abs(pole)
+            and hz * span_s >= 1.5
+        ):
+            continue
+        lead = complex(recent[l]) * math.e ** (pole * frame_s * lag_frames)
+        gain, angle_gain = conditioning.response(tuning.sections, pole * frame_s)
+        factors = lead / gain, lead / angle_gain
+        estimates.append(
+            Estimate(
+                omega=pole.imag / scale,
+                sigma=-pole.real / scale,
+                weight=scale**2 / max(float(white_variance[l]), mean_power(replicates[l])),
+                replicates=replicates[l] / scale,
+                strength=float(significance.now[l] * abs(recent[l] / gain)),
+                novelty_db=float(significance.novelty_db[l]),
+                phasors=_scale_phasors(
+                    state.a, l, *factors, layout.is_angle, window.y, tuning.shortest_span
+                ),
+                cycles=hz * span_s,
+                clarity_db=float(clarity_db[l]),
+                faulty_pmu=_find_faulty_pmu(assessment, l, layout),
+            )
+        )
+    return tuple(estimates)
+
+
+def _find_faulty_pmu(assessment: FilterAssessment, l: int, layout: Layout) -> str:
+    """Name the PMU whose clock or device would explain mode l, if there is one.
+
+    Such a fault turns one substation's angles together. A true swing of its angle would move its
+    power too, and its neighbours would see it.
+    """
+    excess_db = assessment.significance.excess_db[l]
+    top = int(np.argmax(np.nan_to_num(excess_db, nan=-np.inf)))
+    if (clock := layout.clocks[top]) < 0:
+        return ""
+    others = layout.clocks != clock
+    if np.isnan(assessment.e[others]).all(axis=1).any():  # what is not measured proves nothing
+        return ""
+    strengths = np.abs(assessment.filter.phasors[l]) / assessment.window.floors
+    ordinary = excess_db < min(_CHANCE_DB, excess_db[top] - _APART_DB)
+    negligible = strengths < min(1.0, strengths[top] / 10)
+    return layout.signals[top].pmu if (ordinary | negligible)[others].all() else ""
+
+
+@kernel()
+def _scale_phasors(
+    a: np.ndarray,
+    l: int,
+    factor: complex,
+    angle_factor: complex,
+    is_angle: np.ndarray,
+    y: np.ndarray,
+    lately: int,
+) -> np.ndarray:
+    """Return mode l's phasors times a factor, or NaN for a channel with no sample `lately`."""
+    z = np.full(len(y), complex(np.nan, np.nan))
+    for m in range(len(y)):
+        for value in y[m, -lately:]:
+            if value == value:
+                z[m] = complex(a[2 * l, m], a[2 * l + 1, m])
+                z[m] *= angle_factor if is_angle[m] else factor
+                break
+    return z

@@ -1,0 +1,103 @@
+"""A mode's clarity says how well one damped sinusoid describes the signals that carry it.
+
+A fit finds some sinusoid in any noise, and over a few cycles that may even look undamped. But
+noise leaves much unexplained, both beside the mode and in the rest of the spectrum.
+"""
+
+import math
+
+import numpy as np
+
+from modewatch.estimation.kernel_cache import kernel
+from modewatch.estimation.numerics.ekf import FAST_MATH, Filter
+
+# The whole residual tells a swing from noise best, but alone it would let loud noise at other
+# frequencies hide a clean line. So the mode's own octave has this share of the say.
+_OCTAVE_SHARE = 0.25
+
+
+def measure_clarity(
+    state: Filter,
+    phi: np.ndarray,
+    e: np.ndarray,
+    R: np.ndarray,
+    floors: np.ndarray,
+    dt: float,
+    fading: float,
+) -> np.ndarray:
+    """Return each mode's clarity in dB, from the filter's basis `phi` and its residual `e`."""
+    octave_db = _compare_with_octave(e, phi, state.a, R, state.theta, dt, fading)
+    whole_db = _compare_with_whole(e, phi, state.a, floors)
+    return _OCTAVE_SHARE * octave_db + (1 - _OCTAVE_SHARE) * whole_db
+
+
+@kernel(error_model="numpy", fastmath=FAST_MATH)
+def _compare_with_whole(
+    e: np.ndarray, phi: np.ndarray, a: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
+    """Return each mode's power over the residual's, in dB, where the mode is strongest."""
+    M, N = e.shape
+    left, ratio_db = np.zeros(M), np.empty(len(a) // 2)
+    for m in range(M):
+        total = count = 0.0
+        for k in range(N):
+            present = e[m, k] == e[m, k]
+            total += e[m, k] * e[m, k] if present else 0.0
+            count += present
+        left[m] = total / count if count else np.nan
+    for p in range(0, len(a), 2):
+        envelope = model = misfit = 1e-300
+        for k in range(N):
+            envelope += (phi[p, k] ** 2 + phi[p + 1, k] ** 2) / (2 * N)
+        for m in range(M):
+            square = (a[p, m] ** 2 + a[p + 1, m] ** 2) / floors[m] ** 2
+            if left[m] == left[m]:
+                model += square * square * envelope
+                misfit += square * left[m] / floors[m] ** 2
+        ratio_db[p // 2] = 10 * math.log10(min(model / misfit, 1e6))
+    return ratio_db
+
+
+@kernel(error_model="numpy", fastmath=FAST_MATH)
+def _compare_with_octave(
+    e: np.ndarray,
+    phi: np.ndarray,
+    a: np.ndarray,
+    R: np.ndarray,
+    theta: np.ndarray,
+    dt: float,
+    fading: float,
+) -> np.ndarray:
+    """Return, in dB, how far each mode stands above the residual `e` in its own octave.
+
+    Each cycle and a half of the residual is projected on the mode, over all channels. That is the
+    share by which the swing departed from its model then, and the result is its inverse square.
+    """
+    M, N = e.shape
+    ratio_db = np.empty(len(theta) // 2)
+    for p in range(0, len(theta), 2):
+        length = min(max(round(3 * math.pi / abs(theta[p] * dt)), 3), N)
+        along, across, energy = np.zeros(N + 1), np.zeros(N + 1), np.zeros(N + 1)
+        for m in range(M):
+            x, z = a[p, m], a[p + 1, m]
+            for k in range(N):
+                present = e[m, k] == e[m, k]
+                re, im = x * phi[p, k] + z * phi[p + 1, k], z * phi[p, k] - x * phi[p + 1, k]
+                along[k + 1] += e[m, k] * re / R[m] if present else 0.0
+                across[k + 1] += e[m, k] * im / R[m] if present else 0.0
+                energy[k + 1] += (re * re + im * im) / (2 * R[m]) if present else 0.0
+        for k in range(N):
+            along[k + 1] += along[k]
+            across[k + 1] += across[k]
+            energy[k + 1] += energy[k]
+        model, misfit = 1e-300, 1e-300
+        for end in range(N, length - 1, -(length // 2)):
+            size = energy[end] - energy[end - length]
+            if size > 0:
+                re, im = along[end] - along[end - length], across[end] - across[end - length]
+                model += fading ** (end - N) * size
+                misfit += fading ** (end - N) * (re * re + im * im) / size
+        # The fit has absorbed about two cycles' worth of the misfit.
+        freedom = max(1 - 2 * math.tau / abs(theta[p] * dt * N), 0.01)
+        ratio_db[p // 2] = 10 * math.log10(min(freedom * model / misfit, 1e6))
+    return ratio_db
