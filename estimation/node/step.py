@@ -182,7 +182,7 @@ def _measure_presence(x: np.ndarray, memory: np.ndarray, rows: int) -> np.ndarra
     for m in range(rows):
         for value in x[m]:
             shares[m] += abs(value) < np.inf
-        shares[m] = shares[m] / x.shape[1] if x.shape[1] else float(memory[m, MISSING] == 0)
+        shares[m] = shares[m] / x.shape[1] if x.shape[1] else 1.0 * (memory[m, MISSING] == 0)
     return shares
 
 
