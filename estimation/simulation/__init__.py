@@ -5,7 +5,10 @@ from modewatch.estimation.simulation.measurement import simulate
 from modewatch.estimation.simulation.scenario import (
     TYPICAL_AMBIENT,
     AmbientMode,
+    BadClock,
+    Drive,
     Event,
+    Furnace,
     LoadStep,
     Outage,
     Scenario,
@@ -15,7 +18,10 @@ from modewatch.estimation.simulation.scenario import (
 __all__ = [
     "TYPICAL_AMBIENT",
     "AmbientMode",
+    "BadClock",
+    "Drive",
     "Event",
+    "Furnace",
     "LoadStep",
     "Outage",
     "Scenario",

@@ -9,7 +9,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from modewatch.estimation.simulation.scenario import AmbientMode, Event, Scenario, pole_of
+from modewatch.estimation.simulation.drives import simulate_drive
+from modewatch.estimation.simulation.scenario import AmbientMode, Event, Furnace, Scenario, pole_of
 
 # Slow changes: load varies over a minute, and inertia smooths it over seconds.
 _SLOW_TIME_CONSTANTS_S = (60.0, 5.0)
@@ -17,6 +18,9 @@ _SLOW_TIME_CONSTANTS_S = (60.0, 5.0)
 _DIP_FALL_S, _DIP_RECOVERY_S = 3.0, 30.0
 _STEP_REACH_PMUS = 2.0  # a step's share of a flow falls by 1/e over this distance
 _SHAPE_SCATTER_RAD = 0.15  # real modes are nearly, but not quite, standing waves
+_LOCAL_REACH_PMUS = 1.0  # flicker and a capacitor's step fall by 1/e over this distance
+_CAPACITOR_RANGE_MVAR = (25.0, 100.0)
+VOLTAGE_PCT_PER_MVAR = 0.02  # how far drawing reactive power pulls the voltage down
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class _Swing(NamedTuple):
     motion: np.ndarray
     size_hz: complex
     size_mw: complex
+    size_voltage_pct: float
 
 
 def true_modes(scenario: Scenario) -> tuple[TrueMode, ...]:
@@ -55,14 +60,29 @@ class SimulatedGrid:
         self._common_hz = (
             self._simulate_slow_noise(scenario.wander_hz, "wander") + self._simulate_dips_hz()
         )
+        self._flickers = [
+            (furnace, self._simulate_flicker(furnace, index))
+            for index, furnace in enumerate(scenario.furnaces)
+        ]
+        self._switchings = self._draw_switchings()
+        self._drives = {
+            index: simulate_drive(
+                event, event.drive, self._times_s, random_stream(scenario, f"drive {index}")
+            )
+            for index, event in enumerate(scenario.events)
+            if event.drive
+        }
         self._swings: list[_Swing] = []
         for index, true in enumerate(true_modes(scenario)):
             mode = true.mode
             if isinstance(mode, AmbientMode):
                 motion, hz, mw = self._simulate_ambient(mode, index), mode.rms_hz, mode.rms_mw
             else:
-                motion, hz, mw = self._simulate_event(mode), mode.amplitude_hz, mode.amplitude_mw
-            self._swings.append(_Swing(true.shape, motion, hz, mw * abs(mode.pole) / mode.pole))
+                motion = self._simulate_event(mode, index - len(scenario.ambient))
+                hz, mw = mode.amplitude_hz, mode.amplitude_mw
+            pct = mode.amplitude_voltage_pct if isinstance(mode, Event) else 0.0
+            size_mw = mw * abs(mode.pole) / mode.pole
+            self._swings.append(_Swing(true.shape, motion, hz, size_mw, pct))
 
     def deviation_hz(self, pmu: int) -> np.ndarray:
         swings = ((s.size_hz * s.shape[pmu] * s.motion).real for s in self._swings)
@@ -73,7 +93,44 @@ class SimulatedGrid:
         for step in self._scenario.load_steps:
             share = np.exp(-abs(pmu - step.pmu) / _STEP_REACH_PMUS)
             slow[self._frame_at(step.time_s) :] += share * step.size_mw
+        for furnace, flicker in self._flickers:
+            slow += _share_at(pmu, furnace.pmu) * furnace.rms_mw * flicker[0]
         return sum(((s.size_mw * s.shape[pmu] * s.motion).real for s in self._swings), slow)
+
+    def deviation_mvar(self, pmu: int) -> np.ndarray:
+        """Return the reactive power that furnaces, capacitors and swings in voltage draw."""
+        mvar = np.zeros_like(self._times_s)
+        for furnace, flicker in self._flickers:
+            mvar += _share_at(pmu, furnace.pmu) * furnace.rms_mw * flicker[1]
+        for frame, place, step_mvar in self._switchings:
+            mvar[frame:] += _share_at(pmu, place) * step_mvar
+        for s in self._swings:
+            if s.size_voltage_pct:
+                mvar -= s.size_voltage_pct / VOLTAGE_PCT_PER_MVAR * (s.shape[pmu] * s.motion).imag
+        return mvar
+
+    def _simulate_flicker(self, furnace: Furnace, index: int) -> np.ndarray:
+        """Return the flicker [(active, reactive), frame], with unit rms while the furnace burns."""
+        from scipy.signal import lfilter
+
+        rng = random_stream(self._scenario, f"furnace {index}")
+        span = slice(self._frame_at(furnace.start_s), self._frame_at(furnace.end_s))
+        a = np.exp(-1 / (furnace.correlation_s * self._scenario.rate_hz))
+        flicker = np.zeros((2, len(self._times_s)))
+        white = rng.standard_normal(flicker[:, span].shape)
+        flicker[:, span] = lfilter([np.sqrt(1 - a * a)], [1.0, -a], white)
+        return flicker
+
+    def _draw_switchings(self) -> list[tuple[int, int, float]]:
+        """Return each switching's frame, PMU and Mvar. A PMU's bank goes in and out by turns."""
+        scenario, rng = self._scenario, random_stream(self._scenario, "switchings")
+        count = rng.poisson(scenario.switchings_per_hour * scenario.duration_s / 3600)
+        banks_mvar, switchings = rng.uniform(*_CAPACITOR_RANGE_MVAR, scenario.pmus), []
+        for frame in np.sort(rng.integers(scenario.frames, size=count)).tolist():
+            pmu = int(rng.integers(scenario.pmus))
+            banks_mvar[pmu] *= -1
+            switchings.append((frame, pmu, float(banks_mvar[pmu])))
+        return switchings
 
     def _frame_at(self, time_s: float) -> int:
         return int(np.searchsorted(self._times_s, time_s))
@@ -89,8 +146,15 @@ class SimulatedGrid:
         for step in self._scenario.load_steps:
             frame = self._frame_at(step.time_s)
             force[frame : frame + 1] -= np.sign(step.size_mw) * step.kick
+        for driven in self._drives.values():
+            force -= driven.kicks
+        for furnace, flicker in self._flickers:
+            # Dividing by the flicker's gain at the mode's frequency gives `stir` its meaning.
+            a = np.exp(-1 / (furnace.correlation_s * self._scenario.rate_hz))
+            gain = np.sqrt(1 - a * a) / abs(1 - a * abs(λ) / λ)
+            force -= furnace.stir * np.sqrt(2 * (1 - abs(λ) ** 2)) / gain * flicker[0]
         z = np.empty(len(force), complex)
-        length = round(self._scenario.rate_hz) if mode.slides else len(z)
+        length = max(round(self._scenario.rate_hz), 1) if mode.slides else len(z)
         for first in range(0, len(z), length):
             λ = np.exp(_pole_at(mode, self._times_s[first]) / self._scenario.rate_hz)
             part = slice(first, first + length)
@@ -98,13 +162,15 @@ class SimulatedGrid:
             before = z[part][-1]
         return z * mode.pole / (1j * abs(mode.pole))
 
-    def _simulate_event(self, event: Event) -> np.ndarray:
+    def _simulate_event(self, event: Event, index: int) -> np.ndarray:
         first = self._frame_at(event.start_s)
         t = self._times_s[first:] - event.start_s
         length_s = np.inf if event.end_s is None else event.end_s - event.start_s
         growth = np.minimum(event.pole.real * np.minimum(t, length_s), np.log(event.growth_cap))
         decay = pole_of(event.frequency_hz, event.decay_pct).real * np.maximum(t - length_s, 0)
         fundamental = np.exp(growth + decay + 1j * event.pole.imag * t)
+        if event.drive:
+            fundamental = np.exp(growth) * self._drives[index].motion[first:]
         largest = max(1.0, np.exp(growth.max(initial=0)))
         motion = np.zeros(len(self._times_s), complex)
         motion[first:] = fundamental
@@ -134,6 +200,10 @@ class SimulatedGrid:
         rng = random_stream(self._scenario, purpose)
         white = rng.standard_normal(settling + len(self._times_s))
         return lfilter([rms * gain], [1.0, -a - b, a * b], white)[settling:]
+
+
+def _share_at(pmu: int, place: int) -> float:
+    return float(np.exp(-abs(pmu - place) / _LOCAL_REACH_PMUS))
 
 
 def _pole_at(mode: AmbientMode, time_s: float) -> complex:

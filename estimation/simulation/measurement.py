@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from modewatch.estimation.simulation.dynamics import SimulatedGrid, random_stream
+from modewatch.estimation.simulation.dynamics import (
+    VOLTAGE_PCT_PER_MVAR,
+    SimulatedGrid,
+    random_stream,
+)
 from modewatch.estimation.simulation.scenario import ChannelSet, Scenario
 from modewatch.schemas.samples import Block, Channel
 
@@ -49,7 +53,7 @@ def _measure(scenario: Scenario, grid: SimulatedGrid, pmu: int) -> np.ndarray:
     def noise(quantity: str, rms: float) -> np.ndarray:
         return random_stream(scenario, f"{quantity} noise {pmu}").normal(0, rms, scenario.frames)
 
-    deviation_hz = grid.deviation_hz(pmu)
+    deviation_hz = grid.deviation_hz(pmu) + _simulate_clock_error_hz(scenario, pmu)
     frequency_hz = scenario.nominal_hz + deviation_hz + noise("f", scenario.noise_hz)
     if scenario.channels == "frequency":
         return frequency_hz[np.newaxis]
@@ -61,14 +65,28 @@ def _measure(scenario: Scenario, grid: SimulatedGrid, pmu: int) -> np.ndarray:
     if scenario.channels == "power":
         return np.array([frequency_hz, p_mw])
 
-    q_mvar = _MVAR_PER_MW * flow_mw + noise("Q", scenario.noise_mw)
+    drawn_mvar = grid.deviation_mvar(pmu)
+    q_mvar = _MVAR_PER_MW * flow_mw + drawn_mvar + noise("Q", scenario.noise_mw)
     error = _PHASOR_NOISE_PER_HZ * scenario.noise_hz
     v_kv = _NOMINAL_KV * (site.uniform(1, 1.04) + noise("V", error)) - _SAG_KV_PER_MW * deviation_mw
+    v_kv *= 1 - VOLTAGE_PCT_PER_MVAR / 100 * drawn_mvar
     turns = (np.cumsum(deviation_hz) - deviation_hz / 2) / scenario.rate_hz  # by trapezoids
     v_deg = site.uniform(-30, 30) + 360 * turns + np.degrees(noise("angle", error))
     i_a = np.hypot(p_mw, q_mvar) / (3e-3 * v_kv)
     i_deg = v_deg - np.degrees(np.arctan2(q_mvar, p_mw))
     return np.array([frequency_hz, v_kv, v_deg, i_a, i_deg])
+
+
+def _simulate_clock_error_hz(scenario: Scenario, pmu: int) -> np.ndarray:
+    """Return the rate at which bad clocks turn a PMU's angles."""
+    error_hz = np.zeros(scenario.frames)
+    for clock in scenario.bad_clocks:
+        if clock.pmu == pmu:
+            t = np.arange(scenario.frames) / scenario.rate_hz - clock.start_s
+            size_hz = np.radians(clock.amplitude_deg) * clock.frequency_hz
+            wobbling = (t >= 0) & (t < clock.end_s - clock.start_s)
+            error_hz += wobbling * size_hz * np.cos(2 * np.pi * clock.frequency_hz * t)
+    return error_hz
 
 
 def _add_spikes(scenario: Scenario, pmu: int, values: np.ndarray) -> None:

@@ -54,6 +54,32 @@ class AmbientMode(Mode):
     slides: tuple[Slide, ...] = ()  # in order of time
 
 
+@dataclass(frozen=True, kw_only=True)
+class Drive:
+    """A drive makes an event less tidy than a sine, and stops it at once at its end.
+
+    A square wave swings power by the event's amplitude either way, and a pulse lifts it by as much.
+    """
+
+    waveform: Literal["sine", "square", "pulses"] = "sine"
+    pulse_share: float = 0.15  # of each cycle
+    jitter_pct: float = 0.0  # each half cycle is up to this much longer or shorter
+    kick: float = 0.0  # each edge rings the ambient modes, as a load step's kick does
+    wander_pct: float = 0.0  # the frequency strays up to this far, over a few cycles
+    waxing_s: float | None = None  # the size wanes and comes back with this period
+    waned_share: float = 0.1  # the least size, as a share of the greatest
+    bursts_s: tuple[float, float] | None = None  # how long it is on, and then how long off
+
+    def __post_init__(self) -> None:
+        _require(0 < self.pulse_share < 1, "a pulse must last part of a cycle")
+        _require(
+            0 <= self.jitter_pct < 100 and 0 <= self.wander_pct < 100,
+            "a drive's jitter and wander must each be 0 or more, and under 100%",
+        )
+        _require(self.waxing_s is None or self.waxing_s > 0, "waxing needs a positive period")
+        _require(not self.bursts_s or min(self.bursts_s) > 0, "bursts need positive lengths")
+
+
 @dataclass(frozen=True)
 class Event(Mode):
     """An event is an oscillation that starts at once.
@@ -69,6 +95,8 @@ class Event(Mode):
     growth_cap: float = 10.0  # growth ends in a limit cycle of this many times the amplitude
     decay_pct: float = 10.0  # the damping ratio after `end_s`
     harmonics: tuple[float, ...] = ()  # the 2nd, 3rd... as shares of the largest swing
+    amplitude_voltage_pct: float = 0.0  # only phasors show it
+    drive: Drive | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +108,32 @@ class LoadStep:
     dip_hz: float = 0.02
     kick: float = 8.0  # each ambient mode rings down from this many times its rms size
     pmu: int = 0
+
+
+@dataclass(frozen=True)
+class Furnace:
+    """An arc furnace makes power and voltage flicker over a broad band, most at one PMU."""
+
+    start_s: float = 0.0
+    end_s: float = math.inf
+    pmu: int = 0
+    rms_mw: float = 10.0  # and as many Mvar
+    correlation_s: float = 0.3
+    stir: float = 1.0  # it excites each ambient mode by this many times the mode's rms size
+
+    def __post_init__(self) -> None:
+        _require(self.correlation_s > 0, "a furnace needs a positive correlation time")
+
+
+@dataclass(frozen=True)
+class BadClock:
+    """A wobbling clock turns one PMU's angles together, and so its frequency, but not its power."""
+
+    start_s: float = 0.0
+    end_s: float = math.inf
+    pmu: int = 0
+    frequency_hz: float = 1.0
+    amplitude_deg: float = 0.3
 
 
 @dataclass(frozen=True)
@@ -123,6 +177,9 @@ class Scenario:
     spikes_per_hour: float = 0.0  # for each PMU: one wild frame
     gaps_per_hour: float = 0.0  # for each PMU: from one frame to `longest_gap_s`
     longest_gap_s: float = 10.0
+    furnaces: tuple[Furnace, ...] = ()
+    bad_clocks: tuple[BadClock, ...] = ()
+    switchings_per_hour: float = 0.0  # in the fleet: a capacitor steps the voltage by up to 2%
 
     @property
     def frames(self) -> int:
@@ -134,7 +191,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         _require(1 <= self.pmus <= MAX_PMUS, f"the number of PMUs must be 1 to {MAX_PMUS:,}")
-        _require(1 <= self.rate_hz <= 1000, "the rate must be 1 to 1000 frames a second")
+        _require(0.5 <= self.rate_hz <= 1000, "the rate must be 0.5 to 1000 frames a second")
         _require(0 < self.nominal_hz < math.inf, "the nominal frequency must be positive")
         _require(self.seed >= 0, "the seed must not be negative")
         _require(
@@ -147,6 +204,14 @@ class Scenario:
             _require(0 <= getattr(self, name) < math.inf, f"{name} must be 0 or more")
         for rate in (self.spikes_per_hour, self.gaps_per_hour):
             _require(0 <= rate <= 3600, "spikes and gaps must each be 0 to 3600 an hour")
+        _require(0 <= self.switchings_per_hour <= 3600, "switchings must be 0 to 3600 an hour")
+        troubles: tuple[Furnace | BadClock, ...] = (*self.furnaces, *self.bad_clocks)
+        for trouble in troubles:
+            _require(
+                0 <= trouble.pmu < self.pmus
+                and 0 <= trouble.start_s < min(trouble.end_s, self.duration_s),
+                "a furnace or a bad clock must be at one of the PMUs, and start before the end",
+            )
         for step in self.load_steps:
             _require(
                 0 <= step.time_s < self.duration_s,
