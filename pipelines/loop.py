@@ -16,7 +16,7 @@ from modewatch.connectors.intake.state import IntakeState
 from modewatch.estimation.monitor.records import make_node_record
 from modewatch.estimation.site.step import Conclusion, Observation, SiteMonitor
 from modewatch.pipelines.site_store import SavedSite
-from modewatch.schemas.records import AlarmRecord, ModeRecord
+from modewatch.schemas.records import AlarmRecord, ModeRecord, PmuStatus
 from modewatch.schemas.reports import LinkState, LinkStatus, SiteReport
 from modewatch.schemas.samples import Block, Feed
 
@@ -70,6 +70,7 @@ class Loop:
         self._site, self._state = site, saved.site
         self._source, self._sink, self._store, self._links = source, sink, store, links
         self._link_states: dict[str, LinkState] = {}
+        self._faulty: set[str] = set()
         self._publish(saved.outbox)
         self._save()
 
@@ -105,9 +106,35 @@ class Loop:
             self._save(alarms)
             self._store.settle()
         self._publish([*links, *records])
-        self._publish([*closed.statuses, *(make_node_record(n, site.graph) for n in seen.nodes)])
+        statuses = self._name_faults(closed, conclusion)
+        self._publish([*statuses, *(make_node_record(n, site.graph) for n in seen.nodes)])
         if feed.stop % site.settings.live.save_every_s == 0:
             self._save()
+
+    def _name_faults(self, closed: ClosedWindow, conclusion: Conclusion) -> list[PmuStatus]:
+        """Return the intake's statuses, amended by the faults of measurement that estimates show.
+
+        A notice can outlast the data, so a PMU that is silent is still called that.
+        """
+        logs = self._source.state.assembly.pmus
+        faults = {
+            notice.pmu: notice.message
+            for window in conclusion.findings
+            for notice in window.status.notices
+            if notice.kind == "measurement-fault"
+        }
+        statuses = {status.pmu: status for status in closed.statuses}
+        for pmu in sorted((faults.keys() ^ self._faulty) - statuses.keys()):
+            if (log := logs.get(pmu)) and log.told:
+                configured = pmu in self._site.graph.nodes
+                statuses[pmu] = log.tell(pmu, closed.feed.start, log.told, configured)
+        self._faulty = set(faults)
+        return [
+            replace(status, status="clock-fault", detail=faults[pmu])
+            if pmu in faults and status.status != "silent"
+            else status
+            for pmu, status in statuses.items()
+        ]
 
     def _conclude(self, feed: Feed, seen: Observation) -> tuple[Conclusion, list[LinkStatus]]:
         """Exchange reports with any neighbours, and say which links have changed."""

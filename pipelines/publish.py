@@ -64,7 +64,9 @@ def publish(
     start = time.monotonic()
     if pace.now:
         wall_s = time.time()
-        done.shift_s = math.ceil(wall_s - first_s)
+        # Every PMU must move by whole frames, and a slow one has 2 s between them.
+        step_s = math.ceil(1 / min(block.rate_hz for block in blocks))
+        done.shift_s = step_s * math.ceil((wall_s - first_s) / step_s)
         first_s += done.shift_s
         start += first_s - wall_s  # so that at real time a frame leaves when it is stamped
     for time_s, records in in_time_order(blocks, pace.batch, done.shift_s):

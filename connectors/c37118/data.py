@@ -104,7 +104,10 @@ def _round_to_int16(value: float) -> int:
 
 
 def data_frame(config: Config, index: int, blocks: bytes, time_quality: int = 0) -> bytes:
-    """Build the data frame at `index` / rate seconds. The rate must be one a second or more."""
-    soc, part = divmod(index, config.data_rate)
-    fraction = round(part * config.time_base / config.data_rate)
+    """Build the data frame at `index` / rate seconds."""
+    if config.data_rate < 0:
+        soc, fraction = index * -config.data_rate, 0
+    else:
+        soc, part = divmod(index, config.data_rate)
+        fraction = round(part * config.time_base / config.data_rate)
     return seal(FrameType.DATA, config.idcode, soc, time_quality << 24 | fraction, blocks)

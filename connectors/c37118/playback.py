@@ -15,7 +15,7 @@ _ANALOG_UNITS = ("MW", "Mvar", "Hz")  # those that a name can carry
 
 
 class Playback:
-    """A playback makes one device's frames, in polar floats, from blocks of one whole rate."""
+    """A playback makes one device's frames, in polar floats, from blocks of one rate."""
 
     def __init__(self, blocks: Sequence[Block], idcode: int, nominal_hz: int, base_mva: float):
         self._pmus = []
@@ -27,7 +27,8 @@ class Playback:
             absent = np.isnan(block.values).all(axis=0)
             self._pmus.append((BlockCodec(station), block.first_frame, values, absent))
         stations = tuple(codec.station for codec, *_ in self._pmus)
-        self.config = Config(idcode, stations, round(blocks[0].rate_hz))
+        rate_hz = blocks[0].rate_hz
+        self.config = Config(idcode, stations, round(rate_hz if rate_hz >= 1 else -1 / rate_hz))
         self.frames = range(min(b.first_frame for b in blocks), max(b.end_frame for b in blocks))
         try:
             self.config_frame = encode_config(self.config)
@@ -41,7 +42,8 @@ class Playback:
                 blocks.append(codec.encode(values[index - first].tolist()))
             else:
                 blocks.append(codec.encode([np.nan] * values.shape[1], ABSENT))
-        return data_frame(self.config, index + shift_s * self.config.data_rate, b"".join(blocks))
+        shift = round(shift_s * self.config.rate_hz)
+        return data_frame(self.config, index + shift, b"".join(blocks))
 
 
 def as_devices(
@@ -53,10 +55,10 @@ def as_devices(
     """
     if not 1 <= count <= len(blocks):
         raise InputError(f"--devices {count}: expected 1 to {len(blocks)}, the number of PMUs")
-    if odd := [block for block in blocks if block.rate_hz % 1]:
+    if odd := [block for block in blocks if max(block.rate_hz, 1 / block.rate_hz) % 1]:
         raise InputError(
-            f"PMU {odd[0].pmu!r} has {odd[0].rate_hz:g} frames/s, but C37.118 has only whole rates;"
-            " give the true one with --rate N"
+            f"PMU {odd[0].pmu!r} has {odd[0].rate_hz:g} frames/s, but C37.118 has only whole rates"
+            " and whole seconds between frames; give the true one with --rate N"
         )
     groups = []
     for rate_hz in dict.fromkeys(block.rate_hz for block in blocks):

@@ -159,7 +159,8 @@ async def _play(
 ) -> bool:
     began, shift_s = time.monotonic(), 0
     if service.now:
-        shift_s = math.ceil(time.time() - start_s)
+        step_s = max(1, *(-device.playback.config.data_rate for device in devices))
+        shift_s = step_s * math.ceil((time.time() - start_s) / step_s)
         began += start_s + shift_s - time.time()
     drops = sorted(service.drop_at_s)
     while playing := [d for d in devices if d.next_frame < d.playback.frames.stop]:
@@ -179,8 +180,8 @@ async def _play(
                 continue
             device.next_frame += 1
             frames = [playback.frame(index, shift_s)] if device.started else []
-            since_config = (index - playback.frames.start) % (
-                _CONFIG_EVERY_S * playback.config.data_rate
+            since_config = (index - playback.frames.start) % math.ceil(
+                _CONFIG_EVERY_S * playback.config.rate_hz
             )
             if service.transport == "udp-listen" and not since_config:
                 frames.insert(0, playback.config_frame)

@@ -31,6 +31,7 @@ _MOST_SOURCES = 4  # changes of a PMU's channels or rate within one window
 _LONGEST_GAP_S = 120
 # With this share of a window's frames stamped alike but different, its times mean nothing.
 _CLASHING_SHARE = 0.2
+_UNSYNCHRONISED = "it reports that its clock is not synchronised"
 _NOTHING = np.empty((0, 1))
 
 
@@ -40,6 +41,7 @@ class OpenFrames(Struct, array_like=True):
     source: PmuConfiguration
     frames: dict[int, bytes] = {}
     clashes: int = 0
+    clock_ok: bool = True  # false if the PMU doubted the time of any of them
 
 
 class Assembly(Struct, array_like=True):
@@ -76,13 +78,18 @@ class Assembler:
         """
         state, source, first = self.state, record.source, record.first_frame
         log = state.pmus.get(source.pmu) or self._admit(source.pmu)
-        if not record.clock_ok:
-            log.fault = "it reports that its clock is not synchronised"
-            return
+        log.rate_hz = source.rate_hz
         start_s, last_s = first / source.rate_hz, (first + record.count - 1) / source.rate_hz
-        pmu_clock = state.clock.hear(source.pmu, start_s, last_s, self._tolerance_s)
         now_s = state.clock.time_s
-        if now_s is not None and not -self._tolerance_s <= last_s - now_s <= self._tolerance_s:
+        far_off = now_s is not None and abs(last_s - now_s) > self._tolerance_s
+        if far_off and not record.clock_ok:
+            # The fleet must never follow the leap of a clock that doubts itself.
+            log.fault = f"{_UNSYNCHRONISED}, and {_describe_offset(start_s - (now_s or 0))}"
+            return
+        period_s = 1 / source.rate_hz
+        pmu_clock = state.clock.hear(source.pmu, start_s, last_s, self._tolerance_s, period_s)
+        pmu_clock.synchronised = record.clock_ok
+        if now_s is not None and far_off:
             # Frames from the future are kept while the fleet may yet turn out to have leapt too.
             ahead = start_s > now_s + self._tolerance_s
             if last_s < now_s or (ahead and pmu_clock.distrusted):
@@ -92,11 +99,11 @@ class Assembler:
                 return
 
         if record.count == 1:
-            self._place(log, source, first, record.data)
+            self._place(log, record, first, record.data)
         else:
             size = len(record.data) // record.count
             for k in range(record.count):
-                self._place(log, source, first + k, record.data[k * size : (k + 1) * size])
+                self._place(log, record, first + k, record.data[k * size : (k + 1) * size])
 
     def close(self, everything: bool = False) -> Iterator[ClosedWindow]:
         """Yield the due windows or, with `everything`, all up to the fleet's newest frame."""
@@ -133,15 +140,25 @@ class Assembler:
                     log.fault = f"{held.clashes} frames have the time of another frame"
                 else:
                     own.append(_make_block(held, window))
-            verdict = log.judge(own, self._frozen_s)
-            if verdict != log.told or window % self._live.status_every_s == 0:
+                if not held.clock_ok:
+                    log.fault = log.fault or _UNSYNCHRONISED
+            due = pmu in open_frames or log.is_due(window)
+            verdict = log.judge(own, self._frozen_s) if due else log.wait()
+            if verdict and (verdict != log.told or window % self._live.status_every_s == 0):
                 statuses.append(log.tell(pmu, window, verdict, pmu in self._configured))
-            log.fault = ""
             blocks += own or [Block(pmu, 1.0, window, (), _NOTHING)]
             if log.silent_s > self._live.forget_s and pmu not in self._configured:
                 del state.pmus[pmu]
                 state.clock.claims.pop(pmu, None)
         return ClosedWindow(Feed(window, window + 1, tuple(blocks)), statuses)
+
+    def close_empty(self) -> Iterator[ClosedWindow]:
+        """Close the next window, and a second if some PMU had no frame due in the first."""
+        if (window := self.state.next_window) is not None:
+            all_due = all(log.is_due(window) for log in self.state.pmus.values())
+            yield self.close_next()
+            if not all_due:
+                yield self.close_next()
 
     def _admit(self, pmu: str) -> PmuLog:
         if len(self.state.pmus) >= self._live.max_pmus:
@@ -152,12 +169,15 @@ class Assembler:
         log.late_frames += frames
         self.state.late_frames += frames
 
-    def _place(self, log: PmuLog, source: PmuConfiguration, frame: int, data: bytes) -> None:
-        state, window = self.state, window_of(frame, source.rate_hz)
+    def _place(self, log: PmuLog, record: Frames, frame: int, data: bytes) -> None:
+        state, source = self.state, record.source
+        window = window_of(frame, source.rate_hz)
         pmus = state.open.get(window)
         if pmus is None:
             if state.next_window is not None and window < state.next_window:
                 self._count_late(log, 1)
+                if not record.clock_ok:
+                    log.fault = f"{_UNSYNCHRONISED}, and its frames are late"
                 return
             if len(state.open) >= _MOST_OPEN_WINDOWS:
                 log.fault = "its frames are scattered in time"
@@ -171,6 +191,8 @@ class Assembler:
             if len(open_frames) >= _MOST_SOURCES:
                 return
             open_frames.append(held := OpenFrames(source))
+        if not record.clock_ok:
+            held.clock_ok = False
         earlier = held.frames.get(frame)
         if earlier is None:
             held.frames[frame] = data

@@ -24,6 +24,7 @@ class PmuClock(Struct, array_like=True, gc=False):
     odometer_s: float
     steady_s: float = 0.0  # data since its clock last leapt
     distrusted: bool = False  # it was far off while the fleet kept time
+    synchronised: bool = True  # by its own account
 
 
 class FleetClock(Struct, array_like=True):
@@ -33,15 +34,17 @@ class FleetClock(Struct, array_like=True):
     moved_at_s: float = 0.0  # the odometer when the time last moved
     quorum: int = 0  # how many voted then
 
-    def hear(self, pmu: str, start_s: float, last_s: float, tolerance_s: float) -> PmuClock:
-        """Note a record whose frames run from `start_s` to `last_s`."""
+    def hear(
+        self, pmu: str, start_s: float, last_s: float, tolerance_s: float, period_s: float = 1.0
+    ) -> PmuClock:
+        """Note a record whose frames run from `start_s` to `last_s`, and are `period_s` apart."""
         clock = self.claims.get(pmu)
         if clock is None:
             clock = self.claims[pmu] = PmuClock(start_s, start_s, self.odometer_s)
         if not -tolerance_s <= start_s - clock.time_s <= tolerance_s:
             clock.start_s, clock.time_s, clock.steady_s = start_s, start_s, 0.0
         if last_s > clock.time_s:
-            progress_s = min(last_s - clock.time_s, 1.0)
+            progress_s = min(last_s - clock.time_s, max(period_s, 1.0))
             clock.start_s, clock.time_s = start_s, last_s
             clock.steady_s += progress_s
             clock.odometer_s = max(clock.odometer_s + progress_s, self.odometer_s - 1)
@@ -50,12 +53,16 @@ class FleetClock(Struct, array_like=True):
         return clock
 
     def advance(self, settings: LiveSettings, hurried: bool = False) -> None:
-        """Move to the median. The first time waits for all to speak, unless `hurried`."""
+        """Move to the median. The first time waits for all to speak, unless `hurried`.
+
+        PMUs that have lost their time source vote only when no other does.
+        """
         quiet_s = _QUIET_S + settings.grace_s
         heard = [c for c in self.claims.values() if c.odometer_s >= self.odometer_s - quiet_s]
         if self.time_s is None:
             if heard and (hurried or self.odometer_s >= quiet_s):
-                self._move(_lower_median(heard).time_s, len(heard))
+                voters = _prefer_synchronised(heard)
+                self._move(_lower_median(voters).time_s, len(voters))
             return
 
         oldest_s = self.time_s - settings.clock_tolerance_s
@@ -65,6 +72,7 @@ class FleetClock(Struct, array_like=True):
             for clock in heard
             if clock.time_s >= oldest_s and not (clock.distrusted and clock.start_s > newest_s)
         ]
+        voters = _prefer_synchronised(voters)
         if not voters or (median := _lower_median(voters)).time_s <= self.time_s:
             return
         if median.start_s <= newest_s:
@@ -79,6 +87,10 @@ class FleetClock(Struct, array_like=True):
 
     def _move(self, time_s: float, quorum: int) -> None:
         self.time_s, self.moved_at_s, self.quorum = time_s, self.odometer_s, quorum
+
+
+def _prefer_synchronised(clocks: list[PmuClock]) -> list[PmuClock]:
+    return [clock for clock in clocks if clock.synchronised] or clocks
 
 
 def _lower_median(clocks: list[PmuClock]) -> PmuClock:

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from modewatch.schemas.records import PmuState, PmuStatus
-from modewatch.schemas.samples import GAPPY_BELOW, Block
+from modewatch.schemas.samples import GAPPY_BELOW, Block, first_frame_of
 
 
 class PmuLog(Struct, array_like=True, gc=False):
@@ -17,6 +17,19 @@ class PmuLog(Struct, array_like=True, gc=False):
     still_s: int = 0
     last_frame: bytes = b""
     told: PmuState | None = None
+    rate_hz: float = 1.0  # of its newest record
+    detail: str = ""  # the fault of the last window that was judged
+
+    def is_due(self, window: int) -> bool:
+        """Return whether a frame falls in the window. Under one frame a second, some have none."""
+        rate_hz = self.rate_hz
+        return rate_hz >= 1 or first_frame_of(window + 1, rate_hz) > first_frame_of(window, rate_hz)
+
+    def wait(self) -> PmuState | None:
+        """Pass a window in which no frame is due, which leaves the PMU's state as it was."""
+        self.silent_s += bool(self.silent_s)
+        self.still_s += bool(self.still_s)
+        return self.told
 
     def judge(self, blocks: list[Block], frozen_s: float) -> PmuState:
         """Return the PMU's state, given its blocks of the next window."""
@@ -27,7 +40,8 @@ class PmuLog(Struct, array_like=True, gc=False):
             highest, lowest = np.fmax.reduce(values, axis=1), np.fmin.reduce(values, axis=1)
             still = highest.tobytes() == lowest.tobytes() == self.last_frame
             self.still_s, self.last_frame = self.still_s + 1 if still else 0, highest.tobytes()
-        if self.fault:
+        self.detail, self.fault = self.fault, ""
+        if self.detail:
             return "clock-fault"
         if not present:
             return "silent"
@@ -44,5 +58,5 @@ class PmuLog(Struct, array_like=True, gc=False):
             configured=configured,
             late_frames=self.late_frames,
             repeated_frames=self.repeated_frames,
-            detail=self.fault or ("" if configured else "not in the settings"),
+            detail=self.detail or ("" if configured else "not in the settings"),
         )

@@ -108,8 +108,8 @@ class Intake:
         if not self.state.silences:
             yield from self._assembler.close(everything=True)
             self.state.ended = self.state.span is not None
-        elif self.state.assembly.next_window is not None:
-            yield self._assembler.close_next()
+        else:
+            yield from self._assembler.close_empty()
         self.state.silences += 1
 
     def _keep_within_span(self, windows: Iterator[ClosedWindow]) -> Iterator[ClosedWindow]:

@@ -11,7 +11,7 @@ MAX_RECORD_BYTES = 1_000_000  # just under what a broker takes by default
 MAX_RECORD_S = 10
 MAX_CHANNELS = 1000
 MAX_NAME_LENGTH = 256
-MIN_RATE_HZ, MAX_RATE_HZ = 1, 240
+MIN_RATE_HZ, MAX_RATE_HZ = 0.5, 240
 MAX_TIME_S = 8e9  # the year 2223; a float of seconds holds microseconds this far
 
 UNITS: dict[Quantity, tuple[str, ...]] = {

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from modewatch.connectors.intake.assembler import Assembler, Assembly
 from modewatch.schemas.errors import InputError
@@ -166,3 +167,61 @@ def test_the_fleet_has_a_limit_and_strangers_are_forgotten():
     with pytest.raises(InputError, match=r"'C' is beyond live\.max_pmus"):
         rig.feed([record("C", 50)])
     assert list(rig.feed(fleet("A", 5, 70)).assembler.state.pmus) == ["A"]
+
+
+def adrift(frames):
+    return replace(frames, clock_ok=False)
+
+
+@pytest.mark.parametrize("pmus", ["B", "ABC"])
+def test_an_unsynchronised_pmu_is_watched_and_named_in_just_those_windows(pmus):
+    lost = range((NOW + 5) * RATE, (NOW + 15) * RATE)
+    records = fleet(pmus, 0, 20)
+    records = [adrift(r) if r.source.pmu == "B" and r.first_frame in lost else r for r in records]
+    rig = Rig(pmus, status_every_s=1).feed(records).finish()
+    assert rig.values("B") == list(range(200))
+    own = [s for closed in rig.closed for s in closed.statuses if s.pmu == "B"]
+    assert [s.status for s in own] == 5 * ["good"] + 10 * ["clock-fault"] + 5 * ["good"]
+    assert ["not synchronised" in s.detail for s in own] == [s.status != "good" for s in own]
+
+
+@pytest.mark.parametrize("shift_s", [-5, 5, 4e8])
+def test_unsynchronised_pmus_do_not_outvote_one_that_keeps_time(shift_s):
+    records = fleet("ABC", 0, 5)
+    for frame in range(50, 300):
+        records += [record("A", frame), *(adrift(record(p, frame, 1, shift_s)) for p in "BC")]
+    rig = Rig().feed(records)
+    assert rig.values("A") == list(range(280))
+    assert rig.story("B")[-1] == "clock-fault"
+
+
+def test_the_fleet_does_not_follow_the_leap_of_an_unsynchronised_clock():
+    wild = [adrift(record("A", frame, shift_s=4e8)) for frame in range(60, 300)]
+    rig = Rig("A").feed([*fleet("A", 0, 6), *wild, *fleet("A", 6, 12)])
+    assert rig.values("A") == list(range(100))
+
+
+def slow(pmu, time_s, shift_s=0):
+    source = PmuConfiguration(pmu, 0.5, CHANNELS)
+    return Frames(source, (NOW + time_s + shift_s) // 2, 1, np.array([float(time_s)]).tobytes())
+
+
+@pytest.mark.parametrize("fast", ["", "XYZ"])
+def test_a_window_with_no_frame_due_leaves_a_status_as_it_was(fast):
+    records = []
+    for time_s in range(0, 60, 2):
+        records += [slow("A", time_s), slow("C", time_s, 5000 * (20 <= time_s < 40))]
+        records += [slow("B", time_s)] * (not 20 <= time_s < 40)
+        records += fleet(fast, time_s, time_s + 2)
+    rig = Rig("ABC" + fast).feed(records).finish()
+    assert rig.windows[:59] == list(range(59))
+    assert rig.values("A") == list(range(0, 60, 2))
+    assert rig.story("A") == ["good"]
+    assert rig.story("B") == ["good", "silent", "good"]
+    assert [s for s in rig.story("C") if s != "silent"] == ["good", "clock-fault", "good"]
+
+
+def test_the_end_of_slow_data_shows_as_silence():
+    rig = Rig("A").feed(slow("A", time_s) for time_s in range(0, 12, 2)).finish()
+    rig.closed += rig.assembler.close_empty()
+    assert (rig.windows, rig.story("A")) == (list(range(13)), ["good", "silent"])

@@ -3,19 +3,22 @@
 import subprocess
 import sys
 
+import pytest
 from direct import monitor
 from msgspec.structs import replace
 from sites import feed_of
 
-from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.assembler import Assembler, ClosedWindow
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.estimation.simulation import Event, Scenario, simulate
-from modewatch.estimation.site.step import SiteState
+from modewatch.estimation.site.step import SiteMonitor, SiteState
 from modewatch.pipelines.loop import Loop
+from modewatch.pipelines.publish import in_time_order
 from modewatch.pipelines.site import choose_site
 from modewatch.pipelines.site_store import SavedSite
+from modewatch.schemas.avro.sample_record import check_source
 from modewatch.schemas.packing import pack, unpack
-from modewatch.schemas.records import AlarmRecord
+from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus, Notice, PmuStatus
 from modewatch.schemas.settings import Settings
 
 BLOCKS = simulate(Scenario(pmus=3, duration_s=100, events=(Event(0.8, 0.0, 20, 55),)))
@@ -61,6 +64,67 @@ def test_a_loop_that_is_stopped_during_an_alarm_gives_the_records_of_one_run():
     alarms = [replace(r, site=None) for r in memory.delivered if isinstance(r, AlarmRecord)]
     assert alarms == monitor(BLOCKS, SETTINGS).alarms
     assert alarms[-1].state == "cleared"
+
+
+class Assembled(Memory):
+    """Its windows come from the assembler, which is given every frame in one poll."""
+
+    def __init__(self, blocks, clock_ok=True):
+        super().__init__()
+        self.blocks, self.clock_ok = blocks, clock_ok
+        self.run(until_s=1)
+
+    def poll(self, timeout_s):
+        assembler = Assembler(self.state.assembly, SETTINGS, frozenset(SETTINGS.graph.pmus))
+        for _, records in in_time_order(self.blocks):
+            for frames in records:
+                check_source(frames.source)
+                assembler.add(replace(frames, clock_ok=self.clock_ok))
+            yield from assembler.close()
+        yield from assembler.close(everything=True)
+        self.state.offsets[0] = 1
+
+    def list(self, kind):
+        return [replace(r, site=None) for r in self.delivered if isinstance(r, kind)]
+
+
+SLOW = Scenario(pmus=3, rate_hz=0.5, duration_s=500, events=(Event(0.1, 0.0, 200, 400),))
+
+
+@pytest.mark.parametrize("case", ["slow", "unsynchronised"])
+def test_the_loop_gives_the_records_of_replay(case):
+    blocks = simulate(SLOW) if case == "slow" else BLOCKS
+    live, replayed = Assembled(blocks, clock_ok=case == "slow"), monitor(blocks, SETTINGS)
+    assert replayed.raised
+    assert live.list(AlarmRecord) == replayed.alarms
+    assert live.list(ModeRecord) == replayed.modes
+    assert live.list(NetworkStatus) == replayed.statuses
+    assert {s.status for s in live.list(PmuStatus)} == {"good" if case == "slow" else "clock-fault"}
+
+
+def test_a_fault_of_measurement_shows_in_the_status_of_its_pmu(monkeypatch):
+    conclude = SiteMonitor.conclude
+    notices = (
+        Notice("measurement-fault", "PMU-002", "Its clock."),
+        Notice("band-energy", "PMU-001", ""),
+    )
+
+    def conclude_with_notices(site, state, views):
+        state, conclusion = conclude(site, state, views)
+        (found,) = conclusion.findings
+        if 5 <= found.status.time < 25:
+            found = replace(found, status=replace(found.status, notices=notices))
+        return state, conclusion._replace(findings=[found])
+
+    monkeypatch.setattr(SiteMonitor, "conclude", conclude_with_notices)
+    statuses = Assembled([block.during(range(32)) for block in BLOCKS]).list(PmuStatus)
+    assert [(s.time, s.status, s.detail) for s in statuses if s.pmu == "PMU-002"] == [
+        (1, "good", ""),
+        *((time, "clock-fault", "Its clock.") for time in (5, 11, 21)),
+        (25, "good", ""),
+        (31, "good", ""),
+    ]
+    assert {s.status for s in statuses if s.pmu != "PMU-002"} == {"good"}
 
 
 def test_the_loop_loads_no_kafka_client():

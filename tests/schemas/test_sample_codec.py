@@ -174,7 +174,7 @@ def test_an_unusable_record_is_refused_with_its_reason(reason):
 def test_the_encoder_refuses_what_a_decoder_would():
     good = primed().decode(b"A", written()).source
     for reason, frames in {
-        "must be 1 to 240": Frames(PmuConfiguration("A", 1000.0, good.channels), 0, 1, bytes(16)),
+        "must be 0.5 to 240": Frames(PmuConfiguration("A", 1000.0, good.channels), 0, 1, bytes(16)),
         "not 2 whole frames": Frames(good, 0, 2, bytes(16)),
         "301 frames": Frames(good, 0, 301, bytes(301 * 16)),
         "absurd": Frames(good, 10**15, 1, bytes(16)),

@@ -11,17 +11,20 @@ _ACTUAL_HZ = (30, 90)  # a frequency that starts in this band is actual, and mus
 
 
 def blank_flagged(rows: dict[Key, np.ndarray], pmu: str, log: Log) -> None:
-    """Apply the status rows and take them out. One with a line speaks for that line alone."""
+    """Apply the status rows and take them out. One with a line speaks for that line alone.
+
+    The angles of a PMU that has lost its time source turn together, so its power is still right.
+    """
     for status in [key for key in rows if key[0] == "status"]:
         bad, adrift = status_masks(rows.pop(status))
         own = [key for key in rows if status[1] and key[1] == status[1]]
         for key in own or rows:
             if key[0] != "status":
-                rows[key][bad | adrift if key[0].endswith("angle") else bad] = np.nan
+                rows[key][bad] = np.nan
         log.tally("Dropped frames whose status is bad: {count} ({where}).", pmu, bad.sum())
         log.tally(
-            "Dropped angles in frames whose status says that the clock was not synchronised:"
-            " {count} ({where}); --set input.use_status=false keeps them.",
+            "Kept frames whose status says that the clock was not synchronised: {count} ({where})."
+            " Their phases against other PMUs may be wrong.",
             pmu,
             (adrift & ~bad).sum(),
         )

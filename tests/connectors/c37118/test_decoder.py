@@ -9,9 +9,11 @@ from modewatch.connectors.c37118 import decoder, names
 from modewatch.connectors.c37118.config import Config, Phasor, Station, encode_config
 from modewatch.connectors.c37118.data import CONFIG_CHANGING
 from modewatch.connectors.c37118.names import Names
+from modewatch.connectors.c37118.playback import as_devices
 from modewatch.connectors.c37118.wire import FrameType, seal
 from modewatch.connectors.intake.assembler import Assembler, Assembly
 from modewatch.schemas.errors import InputError
+from modewatch.schemas.samples import Block, Channel
 from modewatch.schemas.settings import Settings
 
 CFG = encode_config(CONFIG)
@@ -157,3 +159,16 @@ def test_namesakes_in_one_stream_are_told_apart_by_idcode():
     stations = STATION, replace(STATION, idcode=8), replace(STATION, name="")
     given = Names().of(Config(1, stations, 30), "", "", "west/", print)
     assert given == ["west/NORTH (7)", "west/NORTH (8)", "west/PMU 7"]
+
+
+def test_a_frame_every_two_seconds_has_a_negative_data_rate():
+    sent = 60 + np.arange(8.0)[None] / 64
+    (device,) = as_devices([Block("A", 0.5, 50, (Channel("f", "frequency", "Hz"),), sent)])
+    assert device.config.data_rate == -2
+    data = [device.frame(index, shift_s=1000) for index in device.frames]
+    assert [int.from_bytes(frame[6:10]) for frame in data] == list(range(1100, 1116, 2))
+    readings = Receiver(device.config_frame, *data).readings
+    assert [(r.source.rate_hz, r.first_frame, r.clock_ok) for r in readings] == [
+        (0.5, index, True) for index in range(550, 558)
+    ]
+    assert [r.block().values[0, 0] for r in readings] == sent[0].tolist()

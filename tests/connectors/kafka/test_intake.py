@@ -130,7 +130,10 @@ def test_a_silent_feed_closes_what_is_open_and_one_window_more(mock_kafka, rig_o
 @pytest.mark.parametrize("useless", ["garbage", "unsynchronised"])
 def test_a_stream_of_useless_records_does_not_hide_a_silence(mock_kafka, rig_on, useless, caplog):
     rig = rig_on(mock_kafka, silence_s=0.5).publish(0, 8).start()
-    records = [replace(r, clock_ok=False) for r in records_of(during(BLOCKS, 8, 9))[:6]]
+    records = [
+        replace(r, clock_ok=False, first_frame=r.first_frame + 10**6)
+        for r in records_of(during(BLOCKS, 8, 9))[:6]
+    ]
 
     def is_over():
         rig.live.send([("A", b"{}")] if useless == "garbage" else records)

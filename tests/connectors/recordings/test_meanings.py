@@ -199,7 +199,8 @@ def test_status_words_blank_bad_frames(read, form):
     good, invalid, adrift, trigger = map(form.format, (0, 0x8000, 0x2000, 0x0800))
     status = spoiled(good, row3=invalid, row5=adrift, row7=trigger)
     rows = table({"A freq": 60, "A angle": 40, "A STAT": status, "B freq": 60})
-    assert list(map(gaps, read(rows).blocks)) == [[[3], [3, 5]], [[]]]
+    assert list(map(gaps, read(rows).blocks)) == [[[3], [3]], [[]]]
+    assert "synchronised: 1 (A). Their phases against other PMUs" in " ".join(read(rows).notes)
     assert gaps(read(rows, use_status=False).blocks[0]) == [[], []]
 
 
