@@ -1,5 +1,7 @@
 """These settings govern the monitor, from the graph to the alarms."""
 
+import logging
+from functools import cache
 from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -135,7 +137,7 @@ class DetectionSettings(Section):
         "thresholds.",
     )
     unlearnt_db: float = Field(
-        12.0,
+        9.0,
         description="A mode this many dB above the baseline is kept out of the baseline spectrum.",
     )
     trigger_db: float = Field(
@@ -402,4 +404,19 @@ class BandSettings(Section):
     def _spell_units(cls, thresholds: dict[str, tuple]) -> dict[str, tuple]:
         """Mend the case of a unit. Any other may be that of a signal of unknown meaning."""
         spelt = {unit.lower(): unit for unit in _SIGNAL_UNITS}
-        return {spelt.get(unit.strip().lower(), unit): row for unit, row in thresholds.items()}
+        mended = {spelt.get(unit.strip().lower(), unit): row for unit, row in thresholds.items()}
+        for unit in mended:
+            if unit not in _SIGNAL_UNITS:
+                cls._warn_of_unit(unit)
+        return mended
+
+    @staticmethod
+    @cache
+    def _warn_of_unit(unit: str) -> None:
+        """Warn once for each unit, although a command may check its settings several times."""
+        logging.getLogger(__name__).warning(
+            "bands.thresholds has the unit %r, which is not one of %s. Its thresholds apply only"
+            " to signals with exactly that unit.",
+            unit,
+            ", ".join(_SIGNAL_UNITS),
+        )

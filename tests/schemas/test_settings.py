@@ -33,3 +33,12 @@ def test_flags_lie_over_the_file(tmp_path):
     (tmp_path / "s.toml").write_text("[alarms]\nhold_s = 1\nclear_s = 2\n[input]\nrate_hz = 5")
     settings = resolve_settings(tmp_path / "s.toml", ["alarms.hold_s=3"], rate_hz=25)
     assert (settings.alarms.hold_s, settings.alarms.clear_s, settings.input.rate_hz) == (3, 2, 25)
+
+
+def test_an_unknown_unit_of_a_band_threshold_is_kept_with_one_warning(tmp_path, caplog):
+    path = tmp_path / "s.toml"
+    path.write_text("[bands.thresholds]\nmvar = [1, 1, 1, 0]\nMWatt = [20, 10, 5, 0]")
+    for _ in range(2):
+        assert list(load_settings(path).bands.thresholds) == ["Mvar", "MWatt"]
+    (message,) = caplog.messages
+    assert "'MWatt'" in message and "Hz, MW, Mvar, kV, pu, A" in message
