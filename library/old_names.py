@@ -1,4 +1,4 @@
-"""Every module and name that a release had stays importable, by way of the table below.
+"""The modules and names of a release stay importable after a move, by way of the table below.
 
 Paths leave out the leading `modewatch.`. A line has one of these forms:
 
@@ -127,8 +127,7 @@ OLD_NAMES = {
     "console.wording:amount": "format_amount",
     "console.wording:moment": "format_moment",
     "estimation.alarms": "estimation.alarms.oscillations",
-    "estimation.alarms:Suspect": "PendingAlarm",
-    "estimation.alarms:AlarmBook": "NetworkAlarms",
+    "estimation.alarms:Alarm": "estimation.alarms.machine:Alarm",
     "estimation.alerts": "estimation.alarms.alerts",
     "estimation.alerts:Reading": "AlertReading",
     "estimation.alerts:ambient_readings": "assess_ambient_modes",
@@ -147,7 +146,6 @@ OLD_NAMES = {
     "estimation.cholesky": "estimation.numerics.cholesky",
     "estimation.conditioning": "estimation.numerics.conditioning",
     "estimation.consensus": "estimation.site.consensus",
-    "estimation.consensus:lasting": "require_persistence",
     "estimation.detection": "estimation.node.detection",
     "estimation.detection:Scene": "AnalysisWindow",
     "estimation.detection:Standing": "Significance",
@@ -160,20 +158,18 @@ OLD_NAMES = {
     "estimation.energy:Tally": "LineEnergy",
     "estimation.energy:tallied": "accumulate_energy",
     "estimation.energy:energy_flows": "measure_energy_flows",
-    "estimation.evidence": "estimation.alarms.evidence",
-    "estimation.evidence:gathered": "gather_evidence",
-    "estimation.evidence:explained": "explain_alarm",
-    "estimation.evidence:finding": "summarise_explanation",
-    "estimation.evidence:is_news": "has_new_explanation",
     "estimation.feedback": "estimation.site.feedback",
     "estimation.fit": "estimation.numerics.fit",
     "estimation.graph:Graph.confidants": "diffusion_neighbourhood",
     "estimation.judgement": "estimation.monitor.network_step",
     "estimation.judgement:Findings": "WindowRecords",
+    "estimation.judgement:NetworkState": "estimation.monitor.network_state:NetworkState",
     "estimation.layout": "estimation.node.layout",
     "estimation.messages": "estimation.alarms.messages",
     "estimation.network": "estimation.network.merge",
     "estimation.node": "estimation.node.step",
+    "estimation.node:Group": "estimation.node.state:Group",
+    "estimation.node:NodeState": "estimation.node.state:NodeState",
     "estimation.records": "estimation.monitor.records",
     "estimation.records:mode_record": "make_mode_record",
     "estimation.records:node_record": "make_node_record",

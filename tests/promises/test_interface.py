@@ -21,6 +21,14 @@ from modewatch.schemas import avro
 
 HERE = Path(__file__).parent
 ADVICE = "A release offered these. Bring them back, or add a line to library/old_names.py:\n"
+# These were internal, and nothing does their job in the same way. No release may have offered one.
+DELETED = {
+    "modewatch.estimation.alarms": "Suspect AlarmBook step_alarms",
+    "modewatch.estimation.alerts": "Alert",
+    "modewatch.estimation.consensus": "lasting",
+    "modewatch.estimation.evidence": "Evidence is_harmonic gathered explained finding is_news",
+    "modewatch.estimation.messages": "describe_swing",
+}
 
 
 @pytest.fixture(params=sorted(HERE.glob("*/interface.json")), ids=lambda path: path.parent.name)
@@ -31,6 +39,36 @@ def survey(request):
 @pytest.fixture
 def released(survey):
     return json.loads(survey.read_text(encoding="utf-8"))
+
+
+@pytest.fixture
+def kept(released):
+    """Map each module of the release to its names, less those that were deleted."""
+    modules = dict(released["modules"])
+    for module in DELETED.keys() & modules.keys():
+        deleted, names = DELETED[module].split(), modules.pop(module).split()
+        if rest := [name for name in names if name.removesuffix("()") not in deleted]:
+            modules[module] = " ".join(rest)
+    return modules
+
+
+def test_no_deleted_name_was_offered(survey, released):
+    """A survey has a signature for each callable that the manual, an example or `__all__` offers,
+    and for each type that those take or give."""
+    paths = [
+        *released["arguments"],
+        *released["results"],
+        *" ".join(released["results"].values()).split(),
+    ]
+    offered = {path.partition(":")[2].partition(".")[0] for path in paths}
+    assert {"read_recording", "AlarmRecord"} <= offered
+    examples = "".join(path.read_text() for path in survey.parent.glob("examples/*"))
+    for module, names in DELETED.items():
+        for name in names.split():
+            assert name not in released["modules"].get(module, "").split(), "it is no callable"
+            assert name not in offered and not re.search(rf"\b{name}\b", examples), name
+            with pytest.raises((AttributeError, ImportError)):
+                interface.resolve(f"{module}:{name}")
 
 
 @pytest.mark.parametrize("part", interface.LISTS)
@@ -86,12 +124,24 @@ def test_which_changes_of_arguments_count_as_losses(now, fits):
     assert fits != any(find_argument_faults(["a", "b=1"], now.split(", ")))
 
 
+def advance_version(path, arguments):
+    """A record's `version` may default to a later one, if the schema of the old one is kept."""
+    names = {kind: name for name, kind in avro.RECORD_TYPES.items()}
+    name, old = names.get(kind := look_up(path)), re.search(r"\bversion=(\d+)", arguments)
+    if name and old and (files("modewatch.schemas") / f"{name}.v{old[1]}.avsc").is_file():
+        version = json.loads(avro.catalogue().format_of(kind).text)["fields"][0]["default"]
+        assert version > int(old[1])
+        return arguments.replace(old[0], f"version={version}")
+    return arguments
+
+
 def test_offered_functions_and_classes_take_what_they_took(released):
     faults = [
         f"{path} {fault}"
         for path, before in released["arguments"].items()
         for fault in find_argument_faults(
-            before.split(", ") if before else [], interface.list_arguments(look_up(path))
+            advance_version(path, before).split(", ") if before else [],
+            interface.list_arguments(look_up(path)),
         )
     ]
     assert not faults, ADVICE + "\n".join(faults)
@@ -117,22 +167,18 @@ def test_offered_functions_and_attributes_give_what_they_gave(released):
     assert not faults, ADVICE + "\n".join(faults)
 
 
-def test_every_module_has_its_names_once_the_present_ones_are_imported(released):
-
+def test_every_module_has_its_names_once_the_present_ones_are_imported(kept):
     for path in Path(import_module("modewatch.schemas").__file__).parents[1].glob("*/__init__.py"):
         for source in path.parent.rglob("*.py") if path.parent.name != "library" else ():
             parts = source.relative_to(path.parents[1]).with_suffix("").parts
             import_module(".".join(["modewatch", *parts]).removesuffix(".__init__"))
-    lost = [
-        fault
-        for module, names in released["modules"].items()
-        for fault in find_lost_names(module, names)
-    ]
+    lost = [fault for module, names in kept.items() for fault in find_lost_names(module, names)]
     assert not lost, ADVICE + "\n".join(lost)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has loaded numpy")
-def test_a_moved_module_has_its_names_when_it_is_the_first_import(survey):
+def test_a_moved_module_has_its_names_when_it_is_the_first_import(kept, tmp_path):
+    (survey := tmp_path / "interface.json").write_text(json.dumps({"modules": kept}))
     command = [sys.executable, HERE / "first_import.py", survey]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:

@@ -30,15 +30,17 @@ RENAMED = {
 }
 # Each array's type and axes, by the label and name in layout.json. `*` is a length that varies.
 ARRAYS = {
-    "Bank.memory": "float64 * 15",
+    "Group.memory": "float64 * 15",
+    "Group.band_baseline": "float64 2 * 4",
+    "Rung.decimator": "float64 * 0 or float64 * 9",
     "Bank.history": "float32 * *",
     "Bank.white": "float64 *",
     "Bank.R": "float64 *",
     "Bank.borrowed": "float64 *",
     "Group.bands": "float64 10 * 4",
     "Background.age_s": "float64 *",
-    "Background.usual": "float32 * 61",  # at 10 frames a second
-    "Background.noise": "float32 * 61",
+    "Background.usual": "float32 * 61 or float32 * 81",  # at 10 frames a second, and slower rungs
+    "Background.noise": "float32 * 61 or float32 * 81",
     "Filter.theta": "float64 *",
     "Filter.J": "float64 * *",
     "Filter.a": "float64 * *",
@@ -49,9 +51,9 @@ ARRAYS = {
     "Covariances.recent": "float64 * 33",  # for four signals
     "Covariances.typical": "float64 *",
     "Covariances.attendance": "float64 *",
-    "Part'.products": "float32 34 * *",
-    "Part'.pairs": "float64 34",
-    "Part'.present": "float64 *",
+    "LagSums.products": "float32 34 * *",
+    "LagSums.pairs": "float64 34",
+    "LagSums.present": "float64 *",
     "Block.values": "float64 * *",
     "Estimate.replicates": "complex128 8",
     "Estimate.phasors": "complex128 *",
@@ -59,6 +61,7 @@ ARRAYS = {
     "NodeEstimate.sizes": "float64 *",
     "NodeEstimate.slow": "float32 * 5",
     "NodeEstimate.levels": "float64 * 4",
+    "NodeEstimate.rises_db": "float64 * 4",
     "NetworkView.slow_floors": "float64 *",
     "NetworkView.slow": "float32 * 5",
 }
@@ -84,6 +87,13 @@ def test_fields_keep_their_order_and_types(pins):
     for pin in pins:
         faults, _ = compare(pin, ROOTS, RENAMED)
         assert not faults, "\n".join(faults) + ADVICE
+
+
+def test_what_changed_since_format_1_is_what_has_a_migration():
+    pin = json.loads((Path(__file__).parent / "b40d3eb/layout.json").read_text())
+    faults, _ = compare(pin, ROOTS, RENAMED)
+    # The migration of a NodeState rewrites its groups.
+    assert {fault.partition(".")[0] for fault in faults} == {"Group", "NetworkState", "SiteState"}
 
 
 def find_structs(value):
@@ -112,10 +122,12 @@ def test_arrays_keep_their_types_and_widths(pins):
         for name, value in zip(pin["structs"].get(label, ()), astuple(struct), strict=False):
             if isinstance(value, np.ndarray):
                 place = f"{label}.{name}"
-                free = [i for i, word in enumerate(ARRAYS.get(place, "").split()) if word == "*"]
+                pinned = ARRAYS.get(place, "").partition(" or ")[0].split()
+                free = [i for i, word in enumerate(pinned) if word == "*"]
                 words = enumerate([value.dtype, *value.shape])
-                found[place] = " ".join("*" if i in free else str(word) for i, word in words)
-    assert found == ARRAYS, ADVICE
+                form = " ".join("*" if i in free else str(word) for i, word in words)
+                found.setdefault(place, set()).add(form)
+    assert {place: " or ".join(sorted(forms)) for place, forms in found.items()} == ARRAYS, ADVICE
 
 
 A, B, C = ("a", int), ("b", int), ("c", Literal["x", "y"])

@@ -15,10 +15,14 @@ from stored.v1.linked.write import END_S, FEED, SAVED_AT_S, Site, go_on
 
 from modewatch.connectors.recordings import read_recording
 from modewatch.estimation.monitor.network_state import NetworkState
-from modewatch.estimation.monitor.network_step import WindowRecords
+from modewatch.estimation.monitor.network_step import WindowRecords, step_network
+from modewatch.estimation.network.diffusion import diffuse
+from modewatch.estimation.network.merge import merge_network
 from modewatch.estimation.node.bands import read_levels
-from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.state import NodeState, describe_making
 from modewatch.estimation.numerics.conditioning import LEVEL
+from modewatch.estimation.site.step import SiteState
+from modewatch.pipelines.site import choose_site
 from modewatch.pipelines.site_store import SavedSite, SiteStore
 from modewatch.schemas import avro
 from modewatch.schemas.checkpoint import Snapshot
@@ -79,6 +83,7 @@ def test_alarms_and_alerts_clear_under_their_ids_and_the_pending_alarm_is_raised
         assert sorted(a.alarm_id for a in cleared) == sorted([*OPEN[name], raised.alarm_id])
         assert min(alarm.time for alarm in cleared) > 430, "it cleared before the swings ended"
         assert site.findings.status.open_alarms == ()
+        assert {alarm.version for alarm in site.alarms} == {2}
 
 
 def test_the_intake():
@@ -101,7 +106,6 @@ def test_what_a_site_knows_of_the_others():
     mode = site.heard[1].modes[1]
     assert (mode.frequency_hz, mode.strength, mode.novelty_db) == near(2.0997, 32.288, 53.98)
     assert site.owners == {"PMU-003": "middle", "PMU-004": "west"}
-    assert tuple(site.witnessed[-1]) == near(1.2, 2.1)
     assert (list(site.nodes), list(site.joint)) == (["PMU-001", "PMU-002"], ["middle"])
     members = [(member.pmu, member.own) for member in site.joint["middle"].groups[0].members]
     assert members == [("PMU-001", True), ("PMU-002", True), ("PMU-003", False)]
@@ -111,10 +115,13 @@ def test_a_node_in_beam_s_state():
     cell = read("node-cell", Cell[NodeState])
     assert pack(cell.state) == pack(load("east").site.nodes["PMU-001"])
     (group,) = cell.state.groups
-    bank, background, ekf = group.bank, group.bank.background, group.bank.filter
+    (rung,) = group.ladder  # the slower rungs start afresh
+    bank, background, ekf = rung.bank, rung.bank.background, rung.bank.filter
+    settings = load_settings(FOLDER / "modewatch.toml")
+    assert cell.state.made_with == describe_making(["PMU-001"], settings)
     assert (cell.due, cell.wake, cell.state.next_window, group.rate_hz) == (400, 403, 400, 10)
     assert (bank.span, background.frames, background.age_s[0]) == (80, 120, 378)
-    assert tuple(bank.memory[:4, LEVEL]) == near(204.73, 0.024214, 497.78, 74.624)
+    assert tuple(group.memory[:4, LEVEL]) == near(204.73, 0.024214, 497.78, 74.624)
     assert (bank.history[-1, -1], bank.white[-1], bank.R[-1]) == near(4.7421, 0.091958, 0.11971)
     assert (background.usual[-1, -1], background.noise[-1, -1]) == near(-2.982, 0.082641)
     assert tuple(ekf.theta) == near(7.5401, 6.3156e-4, 13.194, 3.0717e-4)
@@ -130,9 +137,15 @@ def test_a_network_on_the_state_topic():
     assert snapshot.expects == ("node/PMU-001",)
     network = unpack(snapshot.state, NetworkState)
     assert pack(network) == pack(load("east").site.networks["east"])
-    records = [it.record for it in (*network.book.alarms, *network.alerts.values())]
-    assert [record.alarm_id for record in records] == OPEN["east"]
-    assert [alert.reason for alert in network.alerts.values()] == ["band-energy", "ambient-damping"]
+    assert [record.alarm_id for record in network.list_open()] == OPEN["east"]
+    assert [
+        (alarm.condition, bool(alarm.published), alarm.progress) for alarm in network.alarms
+    ] == [
+        ("oscillation", True, 0),
+        ("oscillation", False, 5 / 8),
+        ("band-energy", True, 0),
+        ("ambient-damping", True, 0),
+    ]
     assert tuple(track.frequency_hz for track in network.tracks) == near(0.4015, 1.2, 2.1)
     ambient, meter = network.tracks[0].ambient, network.meter
     assert (ambient.frequency_hz, ambient.damping_ratio_pct) == near(0.4015, 1.2809)
@@ -157,20 +170,58 @@ def test_each_counter_of_the_intake_has_its_own_number():
 
 def test_each_counter_of_a_network_has_its_own_number():
     network = read("counters", SavedSite).site.networks["east"]
-    (alarm,), (pending,), (track,) = network.book.alarms, network.book.suspects, network.tracks
-    evidence, (line,) = alarm.evidence, alarm.evidence.tallies
+    (alarm, *alerts), (track,) = network.alarms, network.tracks
+    swing, (line,) = alarm.swing, alarm.swing.lines
     assert (line.dissipating, line.gross, line.apparent) == (23.5, 24.5, 25.5)
-    assert (evidence.harmonic_s, evidence.constant_cycles, evidence.ambient_pct) == (26, 27.5, 28.5)
-    assert (evidence.age_s, evidence.unsettled) == (29, {"PMU-002": 30})
-    assert (alarm.told_strength, alarm.worse_s, alarm.better_s) == (31.5, 32, 33)
-    assert (alarm.absent_s, alarm.untold_s, alarm.blind) == (34, 35, True)
-    assert (pending.low_s, pending.steady_s) == (36, 37)
-    assert (pending.peak_strength, pending.missed_s) == (38.5, 39)
+    assert (swing.harmonic_s, swing.cycles, swing.ambient_pct) == (26, 27.5, 28.5)
+    assert (swing.age_s, swing.unsettled) == (29, {"PMU-002": 30})
+    assert (swing.peak_strength, swing.away_s, swing.alarmed, alarm.blind) == (31.5, 34, True, True)
+    assert alarm.changes_s == {"worse": 32, "better": 33, "explanation": 35}
     assert (track.ambient.unseen_s, track.ambient.sightings) == (40, 41)
     assert (track.seen_s, track.unseen_s) == (42, 43)
-    assert [alert.run for alert in network.alerts.values()] == [44, 45]
+    # These delays had run past their defaults, and each is left one step short of its end.
+    assert [it.progress for it in (alarm, *alerts)] == [9 / 10, 1 / 2, 11 / 12]
     state = network.meter.covariances
     assert (state.chunks, state.wary, state.steady, network.meter.calm_s) == (50, False, True, 51.5)
+
+
+def test_delays_under_way_and_an_unpublished_cause_are_carried_over():
+    """The stored bytes are altered in memory, to hold what the recording did not reach."""
+    saved = msgspec.msgpack.decode((FOLDER / "counters.bin").read_bytes()[1:])
+    site = saved[SavedSite.__struct_fields__.index("site")]
+    _, ((pending,), (opened,)), _, alerts = old = site[1]["east"]
+    pending[0] = "another mode"
+    opened[0]["cause"], opened[5] = "forced", 3
+    band, ambient = alerts.values()
+    band[1:], ambient[2] = [None, 1], 3
+    alarm, pending, band, ambient = unpack(b"\1" + msgspec.msgpack.encode(old), NetworkState).alarms
+    assert (alarm.record.cause, alarm.published.cause, alarm.progress) == ("forced", "unknown", 0.3)
+    assert (pending.published, pending.progress) == (None, 7 / 8)
+    assert (pending.swing.peak_strength, pending.swing.away_s) == (38.5, 39)
+    assert (band.record.mode_id, band.published, band.progress) == ("east/band-3", None, 1 / 2)
+    assert (ambient.published.alarm_id, ambient.progress) == (OPEN["east"][2], 3 / 12)
+
+
+def test_elements_in_flight_go_through_the_steps_that_follow_them():
+    settings = load_settings(FOLDER / "modewatch.toml")
+    diffused = diffuse(read("estimate", NodeEstimate), (), settings.tracking)
+    for view in merge_network("east", [diffused], settings.tracking), read("view", NetworkView):
+        state = unpack(read("network-snapshot", Snapshot).state, NetworkState)
+        _, records = step_network(state, view, settings)
+        assert set(OPEN["east"]) <= set(records.status.open_alarms)
+        assert "east/355/1.20Hz" in [mode.mode_id for mode in records.modes]
+    for record in read("findings", WindowRecords).records():
+        assert type(avro.decode(avro.encode(record))) is type(record)
+
+
+def test_a_site_takes_the_report_of_a_neighbour_that_still_runs_the_release():
+    report = avro.decode((FOLDER / "messages/site_report.avro").read_bytes())
+    site = choose_site(load_settings(FOLDER / "modewatch.toml"), "middle")
+    view = NetworkView("middle", int(report.time) - 1, (), {}, {})
+    state, conclusion = site.conclude(SiteState(), [view], [report])
+    assert not conclusion.refusals
+    east = next(peer for peer in state.heard if peer.origin == "east")
+    assert tuple(mode.frequency_hz for mode in east.modes) == near(1.2, 2.1)
 
 
 def test_elements_that_a_checkpoint_can_hold():

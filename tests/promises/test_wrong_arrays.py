@@ -9,27 +9,30 @@ from msgspec.structs import replace
 
 from modewatch.estimation.monitor.network_state import NetworkState
 from modewatch.estimation.node.state import NodeState
+from modewatch.estimation.node.step import step_node
+from modewatch.estimation.simulation import Scenario, simulate
 from modewatch.pipelines.site_store import SavedSite, SiteStore
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import UnreadableError, pack, unpack
+from modewatch.schemas.settings import Settings
 
 SAVED = next((Path(__file__).parents[1] / "stored/v1/linked").glob("east-*.state"))
 # Where each is, from a node's first group or from a network's meter, and what the error calls it.
 OF_A_NODE = {
     "bands": "band memory",
-    "bank.memory": "conditioning memory|history",
-    "bank.history": "history",
-    "bank.white": "white noise level",
-    "bank.R": "innovations' power",
-    "bank.borrowed": "borrowed part",
-    "bank.background.age_s": "background's age",
-    "bank.background.usual": "usual spectrum",
-    "bank.background.noise": "noise spectrum",
-    "bank.filter.theta": "filter's theta",
-    "bank.filter.J": "filter's J",
-    "bank.filter.a": "filter's a",
-    "bank.filter.B": "filter's B",
-    "bank.filter.V": "filter's V",
+    "memory": "conditioning memory",
+    "ladder.0.bank.history": "history",
+    "ladder.0.bank.white": "white noise level",
+    "ladder.0.bank.R": "innovations' power|history",  # the bank takes its count of rows from it
+    "ladder.0.bank.borrowed": "borrowed part",
+    "ladder.0.bank.background.age_s": "background's age",
+    "ladder.0.bank.background.usual": "usual spectrum",
+    "ladder.0.bank.background.noise": "noise spectrum",
+    "ladder.0.bank.filter.theta": "filter's theta",
+    "ladder.0.bank.filter.J": "filter's J",
+    "ladder.0.bank.filter.a": "filter's a",
+    "ladder.0.bank.filter.B": "filter's B",
+    "ladder.0.bank.filter.V": "filter's V",
 }
 OF_A_METER = {
     "chunk": "meter's chunk",
@@ -42,7 +45,7 @@ OF_A_METER = {
     "covariances.parts.2.pairs": "meter's count of pairs",
     "covariances.parts.2.present": "meter's count of samples",
 }
-ANY_LENGTH = {("bank.history", 1), ("chunk", 1)}
+ANY_LENGTH = {("ladder.0.bank.history", 1), ("chunk", 1)}
 
 
 @pytest.fixture(scope="module")
@@ -91,12 +94,35 @@ def test_an_array_of_another_width_rank_or_type_is_refused(saved, name, words):
 
 def test_a_bank_that_does_not_fit_its_pmus_is_refused(saved):
     node = saved.site.nodes["PMU-001"]
+    (group,) = node.groups
+    with pytest.raises(UnreadableError, match=r"memory is float64 \[8, 15\], where .*\[4, 15\]"):
+        unpack(pack_with(node, "groups.0.members", group.members[:1]), NodeState)
+    halved = [group.rate_hz, group.members[:1], group.memory[:4], group.ladder, group.bands]
     with pytest.raises(UnreadableError, match="a bank has 8 rows for 4 signals"):
-        unpack(pack_with(node, "groups.0.members", node.groups[0].members[:1]), NodeState)
+        unpack(pack_with(node, "groups.0", halved), NodeState)
+
+
+@pytest.mark.parametrize(
+    ("path", "words"),
+    [
+        ("band_baseline", "bands' baseline"),
+        ("ladder.1.decimator", "decimator's memory"),
+        ("ladder.1.bank.background.usual", "usual spectrum"),
+    ],
+)
+def test_the_arrays_that_format_2_added_are_checked_too(path, words):
+    blocks = simulate(Scenario(pmus=1, rate_hz=10, duration_s=20))
+    pmu = blocks[0].pmu
+    node, _ = step_node(None, pmu, {pmu}, range(20), blocks, Settings())
+    array = follow(node, path := f"groups.0.{path}")
+    assert pack(unpack(pack_with(node, path, array), NodeState)) == pack(node)
+    for other in array.astype(np.complex128), array[1:], array[..., 1:]:
+        with pytest.raises(UnreadableError, match=words):
+            unpack(pack_with(node, path, other), NodeState)
 
 
 def test_spectra_that_agree_with_each_other_but_not_with_their_setting_are_refused(saved):
-    node, path = saved.site.nodes["PMU-001"], "groups.0.bank.background"
+    node, path = saved.site.nodes["PMU-001"], "groups.0.ladder.0.bank.background"
     whole = follow(node, path)
     narrow = replace(whole, usual=whole.usual[:, :51], noise=whole.noise[:, :51])
     with pytest.raises(UnreadableError, match=r"\[8, 51\], where float32 \[8, 61\] is needed"):
@@ -105,7 +131,7 @@ def test_spectra_that_agree_with_each_other_but_not_with_their_setting_are_refus
 
 def test_node_names_the_file_and_the_array(saved, tmp_path):
     store, node = SiteStore(tmp_path, "east", "feed"), saved.site.nodes["PMU-001"]
-    narrow = pack_with(node, "groups.0.bank.memory", node.groups[0].bank.memory[:, :14])
+    narrow = pack_with(node, "groups.0.memory", node.groups[0].memory[:, :14])
     store.path.write_bytes(pack_with(saved, "site.nodes", {"PMU-001": msgspec.Raw(narrow[1:])}))
     with pytest.raises(InputError, match=r"east-\w+\.state: .*conditioning memory .*--fresh"):
         store.load()

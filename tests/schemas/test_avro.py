@@ -29,7 +29,10 @@ PRIMITIVES = {
     "bytes": inspect.BytesType,
 }
 TIMES = {"time", "wall_time"}
-TEXT_STATES = [set(get_args(s)) for s in (records.PmuState, records.FeedState, reports.LinkState)]
+NoticeKind = records.Notice.__annotations__["kind"]
+TEXT_STATES = [
+    set(get_args(s)) for s in (records.PmuState, records.FeedState, reports.LinkState, NoticeKind)
+]
 each_type = pytest.mark.parametrize("name", RECORD_TYPES)
 quick = settings(max_examples=30, derandomize=True, deadline=None, database=None)
 
