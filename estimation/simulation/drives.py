@@ -22,6 +22,8 @@ def simulate_drive(
     """Return an event's motion at `times_s`, with unit size, and zero while it is not driven."""
     t = times_s - event.start_s
     size = 1.0 * ((t >= 0) & (times_s < (event.end_s or np.inf)))
+    if drive.rise_cycles:
+        size *= np.clip(event.frequency_hz * t / drive.rise_cycles, 0, 1)
     if drive.waxing_s:
         size *= 1 - (1 - drive.waned_share) * np.sin(np.pi * t / drive.waxing_s) ** 2
     if drive.bursts_s:

@@ -69,6 +69,7 @@ class Drive:
     waxing_s: float | None = None  # the size wanes and comes back with this period
     waned_share: float = 0.1  # the least size, as a share of the greatest
     bursts_s: tuple[float, float] | None = None  # how long it is on, and then how long off
+    rise_cycles: float = 0.0  # it builds up steadily over this many
 
     def __post_init__(self) -> None:
         _require(0 < self.pulse_share < 1, "a pulse must last part of a cycle")
