@@ -34,6 +34,7 @@ class Estimate(Struct, frozen=True, array_like=True):
     cycles: float = 0.0  # in the span that it rests on
     clarity_db: float = 0.0  # how far it stands above what the filter leaves unexplained
     faulty_pmu: str = ""  # set if it shows in nothing but what that PMU's clock can move
+    noise_rise_db: float | None = None  # of the residual over its baseline, once that is trusted
 
     @property
     def pole(self) -> complex:

@@ -9,20 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modewatch.estimation.alarms.swing import Swing
+from modewatch.estimation.alarms.swing import TRANSIENT_CYCLES, Swing
 from modewatch.schemas.records import AlarmRecord, Cause
 from modewatch.schemas.settings import Settings
 
 _ELECTROMECHANICAL_HZ = 0.15, 3.0
-# Whatever starts a swing also rings other modes, for about this many cycles.
-_TRANSIENT_CYCLES = 3.0
 # The least damping ratio, in percent, that a mode is likely to have by chance.
 _FLAT_PCT = 0.05
 # With no onset to go by, a mode may be that close to undamped, so a swing must last this long.
 _UNSEEN_ONSET_CYCLES = 100
 # A swing that is first seen this far above the baseline did not grow out of the noise.
 _KICK_DB = 15.0
-_HARMONIC_S = 5
+# A swing that first grew faster than this, in percent, and then decayed was no ringdown.
+_BUILD_UP_PCT = -2.5
 
 
 class _Trend(NamedTuple):
@@ -32,6 +31,10 @@ class _Trend(NamedTuple):
     slope: float  # for each cycle
     slope_std: float
     scatter: float  # about the line
+    intercept: float = 0.0
+
+    def at(self, cycles: float) -> float:
+        return self.intercept + self.slope * cycles
 
     def is_flat(self, damping_pct: float) -> bool:
         return abs(self.slope) + 2 * self.slope_std < math.tau * damping_pct / 100
@@ -40,15 +43,16 @@ class _Trend(NamedTuple):
 def judge_cause(swing: Swing, record: AlarmRecord, settings: Settings) -> tuple[Cause, str]:
     """Return the cause, and its evidence in words. Only contrary evidence changes a verdict."""
     points = np.array(swing.envelope).reshape(-1, 2)
-    points = points[points[:, 0] >= points[:1, 0].sum() + _TRANSIENT_CYCLES]
+    first, points = points[0], points[points[:, 0] >= points[0, 0] + TRANSIENT_CYCLES]
     halves = np.array_split(points, 2)
     whole, early, late = map(_fit_trend, (points, *halves))
     change = abs(whole.slope) * whole.cycles
     lasted = whole.cycles >= settings.sources.constant_cycles
-    if record.cause == "forced" or (record.cause == "natural" and whole.scatter < 0.25):
+    revived = early.slope < 0 < late.slope - 2 * late.slope_std and whole.scatter > 0.2
+    if record.cause == "forced" or (record.cause == "natural" and not revived):
         return record.cause, record.evidence
 
-    has_harmonics = swing.harmonic_s >= _HARMONIC_S
+    has_harmonics = swing.has_harmonics
     if swing.ambient_pct is not None and swing.ambient_pct < settings.alarms.alert_pct:
         before = f"the grid's own mode there had {swing.ambient_pct:.1f}% damping before"
         return (
@@ -57,9 +61,12 @@ def judge_cause(swing: Swing, record: AlarmRecord, settings: Settings) -> tuple[
             else ("natural", before)
         )
 
-    alike = early.slope * late.slope > 0 and 0.6 < early.slope / late.slope < 1 / 0.6
+    alike = early.slope * late.slope > 0 and 0.65 < early.slope / late.slope < 1 / 0.65
     exponential = lasted and alike and change > 0.12 and whole.scatter < 0.015 + 0.04 * change
-    if exponential and (swing.first_excess_db >= _KICK_DB or not swing.onset_seen):
+    if exponential and whole.slope < 0 and swing.first_pct < _BUILD_UP_PCT and swing.onset_seen:
+        return "forced", "it built up over several cycles, which a ringdown does not"
+    kicked = swing.first_excess_db >= _KICK_DB and first[1] > whole.at(first[0]) - 0.2
+    if exponential and (kicked or not swing.onset_seen):
         start = "began at once, and " if swing.onset_seen else ""
         return "natural", f"it {start}has followed one exponential for {whole.cycles:.0f} cycles"
 
@@ -67,12 +74,12 @@ def judge_cause(swing: Swing, record: AlarmRecord, settings: Settings) -> tuple[
     steady = whole.is_flat(settings.tracking.steady_pct)
     if steady and not low_hz <= record.frequency_hz <= high_hz:
         return "forced", "it is steady, at a frequency where machines have no mode of their own"
-    if has_harmonics and not exponential and whole.cycles >= _TRANSIENT_CYCLES:
+    if has_harmonics and not exponential and whole.cycles >= TRANSIENT_CYCLES:
         return "forced", "it has strong harmonics"
     if swing.longest_away_s >= settings.alarms.clear_s:
         return "forced", "it has stopped and come back"
     if swing.onset_seen or whole.cycles >= _UNSEEN_ONSET_CYCLES:
-        for trend in whole, late:
+        for trend in (whole, late) if abs(swing.mean_pct) < _FLAT_PCT else ():
             if trend.cycles >= settings.sources.constant_cycles and trend.is_flat(_FLAT_PCT):
                 return "forced", f"it has kept its size for {trend.cycles:.0f} cycles"
         if lasted and whole.scatter > 0.08 + 0.06 * change:
@@ -97,4 +104,5 @@ def _fit_trend(points: np.ndarray) -> _Trend:
     scatter, cycles = math.sqrt(w @ (dy - slope * dx) ** 2), float(x[-1] - x[0])
     # An amplitude is measured over two cycles, so nearer points share their errors.
     independent = max(min(len(x), cycles / 2) - 2, 0.5)
-    return _Trend(cycles, slope, scatter / math.sqrt(spread * independent), scatter)
+    slope_std = scatter / math.sqrt(spread * independent)
+    return _Trend(cycles, slope, slope_std, scatter, float(w @ y - slope * (w @ x)))

@@ -8,7 +8,12 @@ from msgspec.structs import replace
 
 from modewatch.estimation.alarms.cause import judge_cause
 from modewatch.estimation.alarms.machine import Alarm, Assessment, step_alarm
-from modewatch.estimation.alarms.membership import Membership, Parent, find_membership
+from modewatch.estimation.alarms.membership import (
+    Membership,
+    Parent,
+    awaits_fundamental,
+    find_membership,
+)
 from modewatch.estimation.alarms.messages import describe_fault
 from modewatch.estimation.alarms.sequential import weigh_cycle, weigh_window
 from modewatch.estimation.alarms.swing import Swing, extend_swing
@@ -27,8 +32,6 @@ _REMEMBERED_S = 120
 _SUNK, _STOPPED = 0.4, 0.03
 _PRIORITY_CYCLES, _PRIORITY_HYSTERESIS = 10, 0.7
 _FAULT_SHARE = 0.3
-# A slower mode that is at least this clear may yet prove to be the fundamental of a faster one.
-_FUNDAMENTAL_DB = 3.0
 _UNPROVEN = "it has not stood out from the noise for long enough"
 
 
@@ -54,15 +57,20 @@ def step_oscillations(
     outcome = Outcome([], [], {}, [])
     pairs = _match(alarms, view, onset_seen, settings)
     parents = _list_parents(pairs, settings)
-    driven = any(a.published and a.swing and a.swing.harmonic_s for a in alarms)
+    drives = [
+        a
+        for a in alarms
+        if a.swing and a.swing.has_harmonics and (a.published or a.progress >= 0.5)
+    ]
     with_harmonics: set[int] = set()
     for alarm, mode in pairs:
         membership = None
         if alarm.published:
             alarm, assessment = _assess_open(alarm, mode, view, settings)
         else:
+            rung = any(drive.record.frequency_hz < alarm.record.frequency_hz for drive in drives)
             alarm, assessment, membership = _assess_pending(
-                alarm, mode, view, parents, driven, settings
+                alarm, mode, view, parents, rung, settings
             )
         alarm, record = step_alarm(alarm, assessment, view, settings)
         swing = alarm.swing
@@ -74,7 +82,12 @@ def step_oscillations(
             parents.append(Parent(record.frequency_hz, swing.peak_strength, mode, True))
         if mode:
             outcome.standings[mode.mode_id] = _sum_up(alarm, mode, assessment, membership, settings)
-        if mode and membership and membership.is_strong_harmonic(mode):
+        if (
+            mode
+            and membership
+            and membership.is_strong_harmonic(mode)
+            and mode.upper_pct < settings.alarms.alarm_pct
+        ):
             with_harmonics.add(id(membership.parent.mode))
         if alarm.progress >= 1 and _is_fault(swing) and not alarm.published:
             pmu, hz = swing.faulty_pmu, alarm.record.frequency_hz
@@ -155,14 +168,11 @@ def _list_parents(
             hz = mode.estimate.frequency_hz if mode else alarm.record.frequency_hz
             strength = max(alarm.swing.peak_strength, mode.estimate.strength if mode else 0.0)
             parents.append(Parent(hz, strength, mode, True))
-        elif (
-            mode
-            and mode.estimate.strength >= settings.alarms.floors
-            and mode.estimate.novelty_db >= settings.tracking.report_db
-            and (alarm.progress or mode.estimate.clarity_db >= _FUNDAMENTAL_DB)
-            and not _is_fault(alarm.swing)
-        ):
-            parents.append(Parent(mode.estimate.frequency_hz, mode.estimate.strength, mode, False))
+        elif mode and mode.estimate.strength >= settings.alarms.floors:
+            likely = mode.estimate.novelty_db >= settings.detection.unlearnt_db
+            if (likely or alarm.progress >= 0.5) and not _is_fault(alarm.swing):
+                estimate = mode.estimate
+                parents.append(Parent(estimate.frequency_hz, estimate.strength, mode, False))
     return parents
 
 
@@ -187,6 +197,8 @@ def _assess_pending(
     withheld = ""
     if membership:
         withheld = f"it is a {membership.kind} of the {membership.parent.hz:.3g} Hz oscillation"
+    elif swing.member_s:
+        withheld = "it has just been a part of another oscillation"
     elif _is_fault(swing):
         withheld = f"it looks like a fault of measurement at {swing.faulty_pmu}"
     elif mode.upper_pct >= alarms.alert_pct:
@@ -195,6 +207,8 @@ def _assess_pending(
         withheld = "it is too small"
     elif swing.cycles < alarms.hold_cycles or swing.age_s <= alarms.hold_s:
         withheld = "it has not lasted"
+    elif awaits_fundamental(swing, mode, parents, settings):
+        withheld = "it may be a harmonic of a swing that has yet to show"
     alarm = replace(alarm, swing=swing)
     if withheld or alarm.progress + step < 1:
         record = replace(alarm.record, frequency_hz=hz)

@@ -12,10 +12,15 @@ from modewatch.schemas.records import Peak
 # A swing that grows by this factor between two estimates has been kicked, and starts anew.
 _KICK = 3.0
 _ENVELOPE_POINTS = 64
+_SUREST_PCT = 0.03
+# A first estimate counts for at most this many cycles.
+FIRST_CYCLES = 4.0
 # The first frequencies are too rough to say which of the grid's modes it is.
 _ROUGH_S = 8
 # After a PMU's data comes back, its phases are wrong by tens of degrees for a few seconds.
 _SETTLING_S = 8
+# Whatever starts a swing also rings other modes, for about this many cycles.
+TRANSIENT_CYCLES = 3.0
 # The memory of the running averages.
 AVERAGING_S = 15
 
@@ -39,28 +44,45 @@ class Swing(Struct, frozen=True, array_like=True):
     faulty_pmu: str = ""
     harmonic_s: int = 0  # the windows in which it had a strong harmonic
     detuning: float | None = None  # its mean distance from being a harmonic, in tolerances
-    member_strength: float = 0.0  # as a share of its event's, when it was found to belong to one
+    fundamental_hz: float = 0.0  # of the swing that this is measured against
+    member_s: int = 0  # for how much longer it counts as a part of another swing's event
+    growing_cycles: float = 0.0  # in a row
+    information: float = 0.0  # the sum of its damping ratios' inverse variances
+    mean_pct: float = 0.0  # its damping ratio, weighed by those
+    first_pct: float = 0.0  # the lowest `upper_pct` of its first few cycles
+
+    @property
+    def has_harmonics(self) -> bool:
+        """Say whether it has had a strong harmonic for longer than another mode would mimic one."""
+        return self.harmonic_s >= max(_ROUGH_S, self.age_s / 3)
 
 
 def extend_swing(swing: Swing, mode: NetworkMode, view: NetworkView) -> Swing:
     """Add one window's estimate to a swing."""
     estimate, signal = mode.estimate, mode.signals[0]
     if not swing.age_s or estimate.strength > _KICK * swing.strength:
-        swing = replace(swing, cycles=0.0, envelope=(), first_excess_db=estimate.novelty_db)
+        swing = replace(
+            swing, cycles=0.0, envelope=(), first_excess_db=estimate.novelty_db, first_pct=0.0
+        )
         if not swing.alarmed:
             swing = Swing(swing.onset_seen, first_excess_db=estimate.novelty_db)
-    cycles = max(swing.cycles + estimate.frequency_hz * (1 + swing.away_s), estimate.cycles)
+    # A first estimate's span may reach back to before the onset.
+    cycles = swing.cycles + estimate.frequency_hz * (1 + swing.away_s)
+    cycles = cycles if swing.cycles else min(estimate.cycles, FIRST_CYCLES)
 
     envelope = swing.envelope
     spacing = max((cycles - envelope[0][0]) / _ENVELOPE_POINTS, 0.5) if envelope else 0.0
     if not envelope or cycles - envelope[-1][0] >= spacing:
         envelope = (*envelope, (cycles, math.log(estimate.strength)))
         envelope = envelope if len(envelope) <= 2 * _ENVELOPE_POINTS else envelope[::2]
+    is_young = cycles - envelope[0][0] <= TRANSIENT_CYCLES
 
     unsettled = {pmu: left_s - 1 for pmu, left_s in swing.unsettled.items() if left_s > 1}
     unsettled |= {pmu: _SETTLING_S for pmu in view.health if not view.has_data(pmu)}
     flows = tuple(flow for flow in mode.flows if flow.pmu not in unsettled)
     amplitude = abs(complex(estimate.phasors[0]))
+    information = max(mode.damping_ratio_std_pct, _SUREST_PCT) ** -2
+    surprise_pct = estimate.damping_ratio_pct - swing.mean_pct
     faulty = bool(estimate.faulty_pmu) - swing.fault_share
     return replace(
         swing,
@@ -68,6 +90,10 @@ def extend_swing(swing: Swing, mode: NetworkMode, view: NetworkView) -> Swing:
         away_s=0,
         longest_away_s=max(swing.longest_away_s, swing.away_s * swing.alarmed),
         cycles=cycles,
+        growing_cycles=(swing.growing_cycles + estimate.frequency_hz) * (mode.upper_pct < 0),
+        information=swing.information + information,
+        mean_pct=swing.mean_pct + surprise_pct * information / (swing.information + information),
+        first_pct=min(swing.first_pct, mode.upper_pct) if is_young else swing.first_pct,
         envelope=envelope,
         now=Peak(signal.pmu, signal.channel.name, amplitude, signal.channel.unit),
         strength=estimate.strength,

@@ -82,7 +82,7 @@ def combine(match: Match, phasors: np.ndarray) -> Estimate:
     strength = max(mode.strength for mode in modes)
     return Estimate(
         *(omega, sigma, total / len(modes), replicates, strength, novelty_db, phasors),
-        *(cycles, clarity_db, modes[0].faulty_pmu),
+        *(cycles, clarity_db, modes[0].faulty_pmu, modes[0].noise_rise_db),
     )
 
 

@@ -19,6 +19,8 @@ _REVIEW_EVERY_S = 60
 _WAIT_S = 10
 # A swing still rings for a while after they let it go.
 _AFTERMATH_S = 30
+# Leaving out smaller excesses would leave out the peaks of the ambient noise, and bias the meter.
+_EVENT_DB = 14.0
 
 
 class Meter(Struct, frozen=True, array_like=True):
@@ -79,7 +81,7 @@ def _is_event(estimate: Estimate, settings: Settings) -> bool:
 
     A well-damped ringdown would not: it shows the grid's modes as truly as noise does.
     """
-    alarms, unusual = settings.alarms, estimate.novelty_db >= settings.detection.unlearnt_db
+    alarms, unusual = settings.alarms, estimate.novelty_db >= _EVENT_DB
     in_band = estimate.frequency_hz >= settings.detection.edge_hz
     stands_out = unusual and in_band and estimate.strength >= alarms.floors
     return stands_out and estimate.damping_ratio_pct < alarms.alert_pct

@@ -99,7 +99,12 @@ def step_bank(
     if state and not _is_sound(state, tuning):
         return Bank(history, bank.background, bank.white, R, span), "failed", ()
     memory_steps = settings.memory_s / tuning.step_s
-    if _follow(R, innovation_power, signal_power, floors, settings.jump_ratio, memory_steps):
+    least_jump = signal_power / 20
+    if state and tuning.stride > 1:
+        # A decimated signal is smooth, so a young filter fits it too well and is easily surprised.
+        least_jump = _average_squares(history[:, -2 * tuning.shortest_span :].copy())
+    least_jump = np.fmax(least_jump, floors**2 / 2)
+    if _follow(R, innovation_power, signal_power, least_jump, settings.jump_ratio, memory_steps):
         state, span = None, 0
     if state and (sigma := state.theta[1::2].max()) * span * tuning.dt > _LONGEST_DECAY:
         span = max(round(_LONGEST_DECAY / sigma / tuning.dt), tuning.shortest_span)
@@ -173,7 +178,7 @@ def _follow(
     R: np.ndarray,
     innovation_power: np.ndarray,
     signal_power: np.ndarray,
-    floors: np.ndarray,
+    least_jump: np.ndarray,
     jump_ratio: float,
     memory_steps: float,
 ) -> bool:
@@ -187,7 +192,7 @@ def _follow(
         power = innovation_power[m]
         if power == power:
             present += 1
-            if power > max(jump_ratio * R[m], floors[m] ** 2 / 2, signal_power[m] / 20):
+            if power > max(jump_ratio * R[m], least_jump[m]):
                 jumped += 1
                 R[m] = power
             else:

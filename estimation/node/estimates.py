@@ -62,9 +62,21 @@ def make_estimates(
                 cycles=hz * span_s,
                 clarity_db=float(clarity_db[l]),
                 faulty_pmu=_find_faulty_pmu(assessment, l, layout),
+                noise_rise_db=_measure_noise_rise(assessment, l),
             )
         )
     return tuple(estimates)
+
+
+def _measure_noise_rise(assessment: FilterAssessment, l: int) -> float | None:
+    """Compare the residual's power with the baseline's, where mode l is strongest."""
+    window = assessment.window
+    m = int(np.argmax(np.abs(assessment.filter.phasors[l]) / window.floors))
+    e = assessment.e[m, np.isfinite(assessment.e[m])]
+    if window.background.age_s[m] <= window.tuning.settings.young_s or not e.size:
+        return None
+    usual = float(np.exp(window.background.usual[m], dtype=np.float64).mean())
+    return 10 * math.log10(float(e @ e) / e.size / usual + 1e-30)
 
 
 def _find_faulty_pmu(assessment: FilterAssessment, l: int, layout: Layout) -> str:

@@ -16,9 +16,9 @@ from modewatch.schemas.settings.monitor import DetectionSettings, KnownMode
 
 RUNG_RATIO = 8
 # A rung reaches this far into the next faster one, so that no mode falls between them.
-_OVERLAP = 1.5
+_OVERLAP = 1.25
 # A decimated rung keeps this many samples in a cycle of its highest frequency.
-_SAMPLES_A_CYCLE = 6.5
+_SAMPLES_A_CYCLE = 7.8
 # A spectrum of fewer samples has no noise between its peaks, so slow PMUs start on a slower rung.
 _LEAST_SAMPLES = 48
 
@@ -95,7 +95,7 @@ def _tune_rung(
     bands = [(low, high) for low, high in bands if low < high]
     sections = [high_pass(min(settings.cutoff_hz, rate_hz / 10) / scale, frame_rate_hz)]
     if stride > 1:
-        sections += low_pass(1.2 * top_hz, frame_rate_hz)
+        sections += low_pass(1.45 * top_hz, frame_rate_hz)
     return Tuning(
         settings=settings,
         scale=scale,

@@ -240,5 +240,7 @@ def recent_gains(
                     across -= e[m, k] * im / R[m]
                     energy += (re * re + im * im) / (2 * R[m])
         change = complex(along, across) / energy
-        gains[p // 2] += change / max(1.0, 2 * abs(change))
+        # Noise must not turn or enlarge a mode by much, but one that has stopped may vanish.
+        gain = 1 + change / max(1.0, 2 * abs(change))
+        gains[p // 2] = gain * min(1.0, max(abs(1 + change), 1e-3) / abs(gain))
     return gains

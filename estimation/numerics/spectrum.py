@@ -177,6 +177,9 @@ def peak_heights(
             if not (p > least_power[m] and p > margin[k] * noise[m, k]):
                 continue
             around = row[k // 2 : k + max(k // 2, round(_AROUND_BINS * coarseness))]
-            if p >= max(row[k + 1], row[max(k - 1, 0)], _NARROWNESS * around.mean()):
+            narrowness = _NARROWNESS
+            if bins < _AROUND_BINS:  # so few that a line with all their power stands less high
+                narrowness = min(narrowness, max(len(around) / (2.5 * coarseness), 2.0))
+            if p >= max(row[k + 1], row[max(k - 1, 0)], narrowness * around.mean()):
                 heights[k] = max(heights[k], p / scale[m])
     return heights

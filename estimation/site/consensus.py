@@ -211,6 +211,7 @@ def _combine(kept: list[_SiteEstimate], corroborating: list[_SiteEstimate]) -> N
         own.estimate.cycles if own else 0.0,
         _attest(corroborating, lambda e: e.clarity_db, max),
         own.estimate.faulty_pmu if own else "",
+        own.estimate.noise_rise_db if own else None,
     )
     origin = max(voters or kept, key=lambda estimate: estimate.summary.strength).origin
     return NetworkMode(

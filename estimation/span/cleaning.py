@@ -55,7 +55,7 @@ def apply_high_pass(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.nda
     unit = np.nan_to_num(np.where(typical > 0, typical / 2, least), nan=1.0)[:, None]
     x = np.c_[y / unit, np.full((M, DELAY_FRAMES), np.nan)]
     x -= np.nan_to_num(x[np.arange(M), np.isfinite(x).argmax(axis=1)])[:, None]
-    cutoff = high_pass(min(0.1, rate_hz / 20), rate_hz)
+    cutoff = np.array(high_pass(min(0.1, rate_hz / 20), rate_hz))
     out = condition(
         new_memory(M), x, np.zeros(M, bool), np.ones(M), cutoff, float(rate_hz), float(spike_steps)
     )
