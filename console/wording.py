@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+NOTICE_TITLES = {"measurement-fault": "Measurement fault", "band-energy": "Band energy"}
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -61,6 +63,15 @@ def format_amount(value: float, unit: str) -> str:
     if unit == "Hz" and abs(value) < 1:
         return f"{format_number(value * 1e3)} mHz"
     return f"{format_number(value)} {unit}".strip()
+
+
+def format_swing(amplitude: float, unit: str) -> str:
+    """Format an amplitude, which is from zero to peak."""
+    return f"±{format_amount(amplitude, unit)}"
+
+
+def format_range(low_hz: float, high_hz: float) -> str:
+    return f"{format_number(low_hz, 2)} to {format_number(high_hz, 4)} Hz"
 
 
 def is_dated(time_s: float) -> bool:

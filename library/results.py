@@ -103,13 +103,16 @@ class ReplayResult(_Result):
         return plot_replay(self._contents, self.settings, self.verdict)
 
     def _gather_contents(self) -> ReportContents:
-        return gather_contents(self.recording, self.modes, self.alarms, self.statuses)
+        return gather_contents(
+            self.recording, self.modes, self.alarms, self.statuses, self.settings
+        )
 
     def _compose_view(self) -> View:
         summaries = [
             summary.summarise_swings(self._contents),
             summary.summarise_ambient(self._contents),
             summary.summarise_alarms(self._contents, self.alarms),
+            summary.summarise_notices(self._contents),
         ]
         subject = summary.describe_recording(self.recording)
         return View(subject, self.verdict, summaries, self.warnings, self.notes)

@@ -10,7 +10,7 @@ from modewatch.console.printing.summary import Summary
 from modewatch.console.printing.terminal import plain
 
 _WARNINGS_IN_TEXT = 3
-_LONGEST_LINE = 500
+_LONGEST_LINE = 1000
 _NOTES_IN_HTML = 30
 _CELL_STYLE = ' style="text-align: left; padding-right: 1em"'
 

@@ -22,6 +22,7 @@ from modewatch.schemas.records import (
     ModeRecord,
     NetworkStatus,
     NodeRecord,
+    Notice,
     PmuStatus,
 )
 from modewatch.schemas.reports import LinkStatus
@@ -76,6 +77,7 @@ class Latest:
         self.nodes: dict[str, NodeRecord] = {}  # by PMU
         self.links: dict[tuple[str, str], LinkStatus] = {}
         self.alarms = Episodes(self.network_of)
+        self.noticed_s: dict[NetworkKey, dict[tuple[str, str], float]] = {}  # by kind and PMU
         self._relieved: dict[NetworkKey, bool] = {}  # another has taken over a PMU of these
 
     def take(self, record: Struct, arrived: float | None = None) -> None:
@@ -92,6 +94,7 @@ class Latest:
                     last = LastStatus(record, arrived)
                     _keep(self.words, (record.site, record.network), last, most_pmus)
                     self.alarms.take_status(record)
+                    self._time_notices(record)
                 case AlarmRecord():
                     self.alarms.take(record, news=arrived != LONG_AGO)
                 case ModeRecord():
@@ -162,6 +165,31 @@ class Latest:
     def current_modes(self) -> list[ModeRecord]:
         records = (trend.record for trend in self.modes.values())
         return sorted(filter(self.is_current, records), key=lambda mode: mode.frequency_hz)
+
+    def current_notices(self) -> list[tuple[Notice, float]]:
+        """Return the notices of the fresh statuses, each with the time since which it has held."""
+        return [
+            (notice, self.noticed_s.get(network, {}).get((notice.kind, notice.pmu), status.time))
+            for network, (status, arrived) in self.words.items()
+            if not self.is_stale(arrived)
+            for notice in status.notices
+        ]
+
+    def assess_pmus(self) -> dict[str, PmuStatus]:
+        """Return each PMU's status, as a clock fault if it sends data that a notice doubts."""
+        pmus = dict(self.pmus)
+        for notice, _ in self.current_notices():
+            status = pmus.get(notice.pmu)
+            if notice.kind == "measurement-fault" and status and status.status != "silent":
+                pmus[notice.pmu] = replace(status, status="clock-fault", detail=notice.message)
+        return pmus
+
+    def _time_notices(self, status: NetworkStatus) -> None:
+        network = status.site, status.network
+        before = self.noticed_s.get(network, {})
+        keys = ((notice.kind, notice.pmu) for notice in status.notices)
+        since_s = {key: min(before.get(key, math.inf), status.time) for key in keys}
+        _keep(self.noticed_s, network, since_s, self.settings.live.max_pmus)
 
     def _time_heartbeat(self, beat: Heartbeat, arrived: float) -> LastHeartbeat:
         offset_s, before = beat.wall_time - beat.time, self.pulses.get(beat.site)

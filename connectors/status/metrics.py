@@ -81,7 +81,7 @@ class Metrics(Collector):
         )
 
     def _collect_pmus(self) -> Iterator[Metric]:
-        found = Counter((status.site, status.status) for status in self.latest.pmus.values())
+        found = Counter((s.site, s.status) for s in self.latest.assess_pmus().values())
         sites = dict.fromkeys([*self.latest.pulses, *(site for site, _ in found)])
         yield _make_gauge(
             "pmus",
@@ -98,7 +98,8 @@ class Metrics(Collector):
         for mode in sorted(self.latest.current_modes(), key=lambda m: -m.damping_ratio_pct):
             last = self.latest.words.get((mode.site, mode.network))
             if last and not self.latest.is_stale(last.arrived):
-                worst[mode.site, mode.network, mode.name or f"{mode.frequency_hz:.1f} Hz"] = mode
+                hz = f"{mode.frequency_hz:.{1 if mode.frequency_hz >= 0.095 else 2}f} Hz"
+                worst[mode.site, mode.network, mode.name or hz] = mode
         for name, field, meaning in (
             ("mode_damping_ratio_percent", "damping_ratio_pct", "Negative means growing."),
             ("mode_damping_ratio_std_percent", "damping_ratio_std_pct", "Its standard deviation."),

@@ -43,5 +43,5 @@ def replay(
         results = write_records(windows, len(recording.windows), modes, alarms, bands)
         records = results.modes, results.alarms, results.statuses
         report.write(render_report(recording, *records, settings).encode())
-    print_findings(recording, *records)
+    print_findings(recording, *records, settings)
     print(f"\nWrote modes.jsonl, alarms.jsonl, bands.jsonl and {out / 'report.html'}")

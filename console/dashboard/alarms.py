@@ -1,12 +1,14 @@
 """Alarms are grouped as an operator sees them: one oscillation, however many sites raised it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from modewatch.connectors.status.episodes import Episode
 from modewatch.connectors.status.latest import Latest
-from modewatch.console.wording import format_duration, format_moment
-from modewatch.schemas.records import AlarmRecord, rank
+from modewatch.console.wording import format_duration, format_moment, format_swing
+from modewatch.estimation.alarms.messages import format_frequency
+from modewatch.schemas.records import PRIORITIES, AlarmRecord, Priority, rank
 
 _RECENT = 50  # alarms that have ended
 
@@ -16,6 +18,11 @@ class AlarmGroup:
     episodes: list[Episode]
     open: list[Episode]
     lead: Episode  # the one that speaks for it
+
+    @property
+    def priority(self) -> Priority:
+        told = (episode.told.priority for episode in self.open or self.episodes)
+        return max(told, key=PRIORITIES.index)
 
 
 def alarm_records(latest: Latest) -> list[AlarmRecord]:
@@ -28,13 +35,14 @@ def alarm_records(latest: Latest) -> list[AlarmRecord]:
 
 
 def group_alarms(latest: Latest) -> list[AlarmGroup]:
-    """Group the alarms, with the open groups worst first, and then the others newest first."""
+    """Group the alarms, the open by priority and then severity, and the others newest first."""
     still_open = {id(episode): episode for episode in latest.alarms.open()}
-    reach_hz = latest.settings.tracking.same_mode_hz
+    reach_hz = latest.settings.tracking.reach_hz
 
     def together(a: Episode, b: Episode) -> bool:
         lasts = [id(x) in still_open or x.last.time >= y.start_s for x, y in ((a, b), (b, a))]
-        near = abs(a.told.frequency_hz - b.told.frequency_hz) <= reach_hz
+        low_hz, high_hz = sorted((a.told.frequency_hz, b.told.frequency_hz))
+        near = high_hz - low_hz <= reach_hz(high_hz, math.inf)
         return near and all(lasts) and a.told.site != b.told.site
 
     groups: list[list[Episode]] = []
@@ -60,7 +68,13 @@ def group_alarms(latest: Latest) -> list[AlarmGroup]:
     for group in groups:
         opened = [episode for episode in group if id(episode) in still_open]
         found.append(AlarmGroup(group, opened, max(opened or group, key=standing)))
-    return sorted(found, key=lambda group: -rank(group.lead.told.severity) if group.open else 0)
+
+    def urgency(group: AlarmGroup) -> tuple[int, ...]:
+        return (
+            (PRIORITIES.index(group.priority), rank(group.lead.told.severity)) if group.open else ()
+        )
+
+    return sorted(found, key=urgency, reverse=True)
 
 
 def describe_alarms(latest: Latest, found: list[AlarmGroup]) -> list[dict[str, Any]]:
@@ -84,7 +98,11 @@ def _describe(group: AlarmGroup) -> dict[str, Any]:
     if not group.open:
         end_s = max(episode.last.time for episode in group.episodes)
         when = f"{format_moment(start_s)}, for {format_duration(end_s - start_s)}"
-    notes = []
+    notes = [f"{group.priority.capitalize()} priority"]
+    if peak := (group.lead.last.peak or told.peak):
+        notes.append(f"Peak {format_swing(peak.amplitude, peak.unit)} at {peak.pmu}")
+    if told.alias_hz:
+        notes.append(f"May be an alias of {format_frequency(told.alias_hz)}")
     if told.sources:
         first = told.sources[0]
         place = first.pmu if first.side == "at" else f"beyond {first.pmu} ({first.channel})"
@@ -102,7 +120,7 @@ def _describe(group: AlarmGroup) -> dict[str, Any]:
     return {
         "level": told.severity if group.open else worst,
         "open": bool(group.open),
-        "title": f"{told.frequency_hz:.2f} Hz",
+        "title": format_frequency(told.frequency_hz),
         "when": when,
         "message": told.message if group.open else ending,
         "notes": notes,

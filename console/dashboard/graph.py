@@ -9,7 +9,8 @@ from modewatch.connectors.status.latest import Latest
 from modewatch.console.dashboard.modes import ShownMode
 from modewatch.console.dashboard.placement import Point, place_in_diagram, place_on_map
 from modewatch.console.wording import format_count, format_percent
-from modewatch.schemas.records import NodeMode, NodeRecord
+from modewatch.estimation.alarms.messages import format_frequency
+from modewatch.schemas.records import NodeMode, NodeRecord, PmuStatus
 
 _MOST_NAMED = 3  # of a node's faulty PMUs
 _MOST_ENDS = 30  # of a site's nodes, among which a link's end is chosen
@@ -23,6 +24,7 @@ def describe_graph(latest: Latest, mode: ShownMode | None) -> dict[str, Any]:
     stale = {site: bool(latest.fault_of(site)) for site in {node.site for node in nodes}}
     lost = [stale[node.site] or not latest.is_current(node) for node in nodes]
     heard = (node for node, gone in zip(nodes, lost, strict=True) if not gone)
+    pmus = latest.assess_pmus()
     index = {(node.site, node.node): nth for nth, node in enumerate(nodes)}
     edges = {
         (min(nth, other), max(nth, other))
@@ -33,7 +35,7 @@ def describe_graph(latest: Latest, mode: ShownMode | None) -> dict[str, Any]:
     return {
         "mapped": bool(mapped),
         "nodes": [
-            _describe_node(latest, node, mode, gone) | {"x": round(x, 4), "y": round(y, 4)}
+            _describe_node(latest, node, mode, gone, pmus) | {"x": round(x, 4), "y": round(y, 4)}
             for node, gone, (x, y) in zip(nodes, lost, points, strict=True)
         ],
         "edges": sorted(edges),
@@ -49,17 +51,18 @@ def _find_estimate(latest: Latest, node: NodeRecord, mode: ShownMode | None) -> 
         return None
     hz = mode.record.frequency_hz
     nearest = min(node.modes, key=lambda own: abs(own.frequency_hz - hz), default=None)
-    near = nearest and abs(nearest.frequency_hz - hz) <= latest.settings.tracking.same_mode_hz
+    reach_hz = latest.settings.tracking.reach_hz(hz, math.inf)
+    near = nearest and abs(nearest.frequency_hz - hz) <= reach_hz
     return nearest if near else None
 
 
 def _describe_node(
-    latest: Latest, node: NodeRecord, mode: ShownMode | None, lost: bool
+    latest: Latest, node: NodeRecord, mode: ShownMode | None, lost: bool, pmus: dict[str, PmuStatus]
 ) -> dict[str, Any]:
     estimate = None if lost else _find_estimate(latest, node, mode)
-    known = (latest.pmus[pmu] for pmu in node.pmus if pmu in latest.pmus)
+    known = (pmus[pmu] for pmu in node.pmus if pmu in pmus)
     faulty = [status for status in known if status.status != "good"]
-    dark = sum(status.status != "gappy" for status in faulty) == len(node.pmus)
+    dark = sum(latest.pmus[s.pmu].status not in ("good", "gappy") for s in faulty) == len(node.pmus)
     words = [f"{s.pmu} {s.status}" if node.pmus[1:] else s.status for s in faulty[:_MOST_NAMED]]
     words += [f"{len(faulty) - _MOST_NAMED} more"] * (len(faulty) > _MOST_NAMED)
     words += ["estimate failed"] * (node.activity == "failed")
@@ -72,6 +75,7 @@ def _describe_node(
         "state": "unknown" if lost or dark else state,
         "faulty": bool(words) and not (lost or dark),
         "health": "no data" if lost else ", ".join(words) or "good",
+        "detail": "" if lost else " ".join(s.detail for s in faulty[:_MOST_NAMED] if s.detail),
         "reading": format_percent(estimate.damping_ratio_pct) if estimate else "",
         "estimate": f"{estimate.frequency_hz:.3f} Hz, {estimate.damping_ratio_pct:.1f}"
         f" ± {estimate.damping_ratio_std_pct:.1f}%"
@@ -105,4 +109,6 @@ def _describe_agreement(
         return nodes
     low, high = format_percent(found[0]), format_percent(found[-1])
     spread = low if low == high else f"{low} to {high}"
-    return f"{len(found):,} of {nodes} see {mode.record.frequency_hz:.2f} Hz, at {spread}"
+    return (
+        f"{len(found):,} of {nodes} see {format_frequency(mode.record.frequency_hz)}, at {spread}"
+    )

@@ -12,6 +12,7 @@ from modewatch.connectors.status.latest import Latest, ModeTrend
 from modewatch.console.dashboard.alarms import AlarmGroup
 from modewatch.console.report.shapes import compass
 from modewatch.console.wording import format_duration, format_percent, is_dated
+from modewatch.estimation.alarms.messages import format_frequency
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 from modewatch.schemas.settings.monitor import AlarmSettings
 
@@ -51,7 +52,7 @@ class ShownMode:
 
 def gather_modes(latest: Latest, events: list[AlarmGroup]) -> list[ShownMode]:
     """Return the current modes, worst first, and then the last few that have gone."""
-    reach_hz, dashboard = latest.settings.tracking.same_mode_hz, latest.settings.dashboard
+    reach_hz, dashboard = latest.settings.tracking.reach_hz, latest.settings.dashboard
     recent = [
         trend
         for trend in latest.modes.values()
@@ -64,7 +65,9 @@ def gather_modes(latest: Latest, events: list[AlarmGroup]) -> list[ShownMode]:
     for trend in recent:
         record, current = trend.record, latest.is_current(trend.record)
         for mode in modes:
-            near = abs(mode.record.frequency_hz - record.frequency_hz) <= reach_hz
+            std_hz = math.hypot(mode.record.frequency_std_hz, record.frequency_std_hz)
+            apart_hz = abs(mode.record.frequency_hz - record.frequency_hz)
+            near = apart_hz <= reach_hz(record.frequency_hz, std_hz)
             if near and all(member.record.site != record.site for member in mode.members):
                 if mode.record.time - record.time <= 2 * _BREAK_S:
                     mode.members.append(trend)
@@ -74,7 +77,9 @@ def gather_modes(latest: Latest, events: list[AlarmGroup]) -> list[ShownMode]:
     alarms = [group.lead.told for group in events if group.open]
     for mode, alarm in product(modes, alarms):
         networks = (member.record.network for member in mode.members)
-        near = abs(alarm.frequency_hz - mode.record.frequency_hz) <= reach_hz
+        near = abs(alarm.frequency_hz - mode.record.frequency_hz) <= reach_hz(
+            alarm.frequency_hz, math.inf
+        )
         mode.alarmed |= alarm.mode_id in mode.ids or (near and alarm.network in networks)
     now = [mode for mode in modes if mode.current]
     now.sort(key=lambda mode: (not mode.alarmed, mode.record.damping_ratio_pct))
@@ -96,10 +101,14 @@ def describe_mode(latest: Latest, mode: ShownMode) -> dict[str, Any]:
     record = mode.record
     stale = bool(latest.fault_of(record.site))
     note = record.kind if mode.current else f"{format_duration(latest.age_s(record))} ago"
+    if record.harmonic_of_hz:
+        note += f", harmonic of {format_frequency(record.harmonic_of_hz)}"
+    if record.alias_hz:
+        note += f", may be an alias of {format_frequency(record.alias_hz)}"
     level = mode.zone(record.damping_ratio_pct, latest.settings.alarms)
     return {
         "id": record.mode_id,
-        "label": f"{record.name or ''} {record.frequency_hz:.2f} Hz".strip(),
+        "label": f"{record.name or ''} {format_frequency(record.frequency_hz)}".strip(),
         "reading": format_percent(record.damping_ratio_pct),
         "current": mode.current,
         "note": "stale" if stale else note,

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from modewatch.connectors.status.latest import Latest
 from modewatch.console.dashboard.alarms import AlarmGroup
-from modewatch.console.wording import format_count, format_percent
+from modewatch.console.wording import format_count, format_percent, format_range
+from modewatch.estimation.alarms.messages import format_frequency
 from modewatch.schemas.records import Verdict, rank
 
 _TITLES = {"alert": "Alert", "alarm": "Alarm", "critical": "Critical alarm"}
@@ -67,9 +68,11 @@ def compose_banner(
     fresh = {monitor.site for monitor in found if not monitor.fault}
     opened = [group for group in events if group.open]
     live = [group for group in opened if any(e.told.site in fresh for e in group.open)]
+    watching = _describe_range(latest, fresh)
+    ranged = f" Watching {watching}." if watching else ""
     if live:
-        told = live[0].lead.told
-        detail = f"{told.frequency_hz:.2f} Hz"
+        told = max((group.lead.told for group in live), key=lambda told: rank(told.severity))
+        detail = format_frequency(told.frequency_hz)
         if told.reason != "band-energy":
             now = latest.modes.get((told.site, told.mode_id))
             newest = now.record if now and now.record.time > told.time else told
@@ -77,24 +80,43 @@ def compose_banner(
         detail += f", strongest at {told.pmus[0]}" if told.pmus else ""
         detail += f", and {len(opened) - 1} more" if opened[1:] else ""
         detail += f". {_capitalise(blind)}" if blind else ""
-        return Banner(told.severity, _TITLES[told.severity], f"{detail}.")
+        return Banner(told.severity, _TITLES[told.severity], f"{detail}.{ranged}")
 
     listing = [status.verdict for status, _ in latest.alarms.unrecorded() if status.site in fresh]
     if listing := [verdict for verdict in listing if verdict in _TITLES]:
         worst = max(listing, key=rank)
-        return Banner(worst, _TITLES[worst], "An alarm is open; its record has not been found.")
+        return Banner(
+            worst, _TITLES[worst], f"An alarm is open; its record has not been found.{ranged}"
+        )
 
     pmus, watched = sum(m.pmus for m in found), sum(m.watched for m in found)
     coverage = f"{watched:,} of {format_count(pmus, 'PMU')}"
     statuses = [last.status for last in latest.words.values()]
     unsure = sorted(status.network for status in statuses if status.verdict == "unknown")
     if not (blind or unsure or opened):
-        return Banner("healthy", "Healthy", f"No alarm. Watching {coverage}.")
+        coverage += f", {watching}" if watching else ""
+        count = len(latest.current_notices())
+        noticed = f" {format_count(count, 'notice')} to read." if count else ""
+        return Banner("healthy", "Healthy", f"No alarm. Watching {coverage}.{noticed}")
     where = f" for {_list_names(unsure)}" if len(unsure) < len(statuses) else ""
     detail = blind or f"no verdict{where}: the monitor can judge {coverage}"
     if opened:
-        detail += f". The alarm at {opened[0].lead.told.frequency_hz:.2f} Hz has not cleared"
+        frequency = format_frequency(opened[0].lead.told.frequency_hz)
+        detail += f". The alarm at {frequency} has not cleared"
     return Banner("unknown", "No data", f"{_capitalise(detail)}.")
+
+
+def _describe_range(latest: Latest, fresh: set[str | None]) -> str:
+    """Return the range that the fresh networks all watch, of those that state one."""
+    statuses = (last.status for last in latest.words.values() if last.status.site in fresh)
+    ranges = [(s.min_hz, s.max_hz) for s in statuses if s.min_hz and s.max_hz]
+    if not ranges:
+        return ""
+    low_hz, high_hz = max(low for low, _ in ranges), min(high for _, high in ranges)
+    if low_hz >= high_hz:
+        return "a different range in each network"
+    known = "only the known modes " if latest.settings.detection.only_known_modes else ""
+    return f"{known}from {format_range(low_hz, high_hz)}"
 
 
 def _capitalise(words: str) -> str:

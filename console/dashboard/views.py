@@ -9,17 +9,27 @@ from modewatch.console.dashboard.alarms import describe_alarms, group_alarms
 from modewatch.console.dashboard.graph import describe_graph
 from modewatch.console.dashboard.modes import choose, describe_chosen, describe_mode, gather_modes
 from modewatch.console.dashboard.verdict import Monitor, assess_monitors, compose_banner
-from modewatch.console.wording import format_moment
+from modewatch.console.wording import NOTICE_TITLES, format_moment
+
+_MOST_NOTICES = 50
 
 
 def summary(latest: Latest, broker_fault: str = "") -> dict[str, Any]:
     found, alarms = assess_monitors(latest), group_alarms(latest)
-    troubled = Counter(s.status for s in latest.pmus.values() if s.status != "good")
+    troubled = Counter(s.status for s in latest.assess_pmus().values() if s.status != "good")
     times_s = [last.status.time for last in latest.words.values()]
     return {
         "title": latest.settings.dashboard.title,
         "headline": compose_banner(latest, found, alarms, broker_fault)._asdict(),
         "alarms": describe_alarms(latest, alarms),
+        "notices": [
+            {
+                "title": NOTICE_TITLES[notice.kind],
+                "when": f"since {format_moment(since_s)}",
+                "message": notice.message,
+            }
+            for notice, since_s in latest.current_notices()[:_MOST_NOTICES]
+        ],
         "sites": [_describe_site(latest, monitor) for monitor in found if found[1:]],
         "troubled": ", ".join(f"{count:,} {status}" for status, count in sorted(troubled.items())),
         "time": format_moment(max(times_s)) if times_s else "",

@@ -13,7 +13,7 @@ from modewatch.console.printing.settings_text import (
     format_value,
 )
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.settings.section import Section
+from modewatch.schemas.settings.section import Section, is_retired
 
 COMMAND = "python -m modewatch.console.printing.settings_reference > docs/reference/settings.md"
 
@@ -41,11 +41,18 @@ name = "North-South A"
 frequency_hz = 0.25
 ```
 """
+_RETIRED = """\
+## Retired settings
+
+A file that gives one of these still loads, with a note. They have no effect.
+"""
 
 
 def write_settings_reference() -> str:
     """Return the page as Markdown."""
-    return "\n".join([_INTRODUCTION, *_write_sections(Settings)])
+    return "\n".join(
+        [_INTRODUCTION, *_write_sections(Settings), _RETIRED, *_write_retired(Settings), ""]
+    )
 
 
 def _write_sections(parent: type[Section], prefix: str = "") -> Iterator[str]:
@@ -56,10 +63,18 @@ def _write_sections(parent: type[Section], prefix: str = "") -> Iterator[str]:
             yield f"{describe_section(field)}\n"
             yield "| setting | default | range | meaning |\n| --- | --- | --- | --- |"
             for key, setting in model.model_fields.items():
-                if not find_section(setting):
+                if not (find_section(setting) or is_retired(setting)):
                     yield _write_row(key, setting)
             yield ""
             yield from _write_sections(model, f"{path}.")
+
+
+def _write_retired(parent: type[Section], prefix: str = "") -> Iterator[str]:
+    for name, field in parent.model_fields.items():
+        if model := find_section(field):
+            yield from _write_retired(model, f"{prefix}{name}.")
+        elif is_retired(field):
+            yield f"- `{prefix}{name}`. {field.description}"
 
 
 def _write_row(name: str, field: FieldInfo) -> str:

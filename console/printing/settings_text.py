@@ -8,7 +8,7 @@ import tomli_w
 from pydantic.fields import FieldInfo
 
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.settings.section import Section
+from modewatch.schemas.settings.section import Section, is_retired
 
 # These sections come first, because people change them most.
 _FIRST = ("graph", "kafka", "topics", "live", "alarms", "sites", "links")
@@ -17,7 +17,7 @@ _OFTEN_CHANGED = {
     "graph": ("pmus",),
     "kafka": ("bootstrap",),
     "live": ("grace_s",),
-    "alarms": ("alert_pct", "alarm_pct", "hold_s"),
+    "alarms": ("alert_pct", "alarm_pct", "evidence"),
     "floors": ("frequency_hz", "power_mw"),
     "gateway": ("devices",),
     "dashboard": ("title",),
@@ -34,7 +34,7 @@ _MORE = "# These are the settings that people often change. `modewatch init --al
 
 
 def settings_text(settings: Settings, *, brief: bool = False) -> str:
-    """Return TOML that loads as `settings`, and describes every setting.
+    """Return TOML that loads as `settings`, and describes every setting that is in use or set.
 
     If `brief`, leave out the settings that people seldom change and that have their defaults.
     """
@@ -88,7 +88,8 @@ def _write_tables(path: str, field: FieldInfo, value: Any, brief: bool) -> Itera
         shown = {
             name: setting
             for name, setting in own.items()
-            if not brief or name in _OFTEN_CHANGED.get(path, ()) or _differs(name, setting, values)
+            if _differs(name, setting, values)
+            or (name in _OFTEN_CHANGED.get(path, ()) if brief else not is_retired(setting))
         }
         if shown:
             yield ""

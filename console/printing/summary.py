@@ -9,17 +9,19 @@ from rich.table import Table
 
 from modewatch.connectors.recording import Recording
 from modewatch.console.printing.terminal import plain, terminal
-from modewatch.console.report import sources, verdict_sentence
+from modewatch.console.report import notices, sources
 from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
+from modewatch.console.report.verdict import compose_headline
 from modewatch.console.wording import (
-    format_amount,
     format_count,
     format_duration,
     format_percent,
+    format_swing,
     format_uncertain_percent,
 )
 from modewatch.estimation.monitor.network_step import WindowRecords
-from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
+from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus, Peak, ShapeEntry
+from modewatch.schemas.settings import Settings
 
 _MODES_SHOWN = 8
 _ALARM_RECORDS_SHOWN = 40
@@ -69,22 +71,36 @@ def print_findings(
     modes: Sequence[ModeRecord],
     alarms: Sequence[AlarmRecord],
     statuses: Sequence[NetworkStatus],
+    settings: Settings | None = None,
 ) -> None:
-    findings = gather_contents(recording, modes, alarms, statuses)
+    findings = gather_contents(recording, modes, alarms, statuses, settings)
     for summary in summarise_swings(findings), summarise_ambient(findings):
         if summary.rows:
             _print_table(summary)
+        if summary.remarks:
+            print(*map(plain, summary.remarks), "", sep="\n")
     alarm_summary = summarise_alarms(findings, alarms)
-    for when, state, severity, message in alarm_summary.rows:
+    for when, state, severity, priority, peak, message in alarm_summary.rows:
         print(f"{when:>8}  {state:<7}  {severity.upper():<8}  {plain(message)}")
+        print(
+            f"{'':>{max(len(when), 8) + 21}}"
+            + plain(f"Priority {priority}{peak and ', peak '}{peak}.")
+        )
     for remark in alarm_summary.remarks:
+        print(remark)
+    noticed = summarise_notices(findings)
+    if noticed.rows:
+        print("\nNotices, which are not alarms:")
+    for when, title, message in noticed.rows:
+        print(f"  {when}  {title}: {plain(message)}")
+    for remark in noticed.remarks:
         print(remark)
     for case in sources.cases(findings):
         print(f"\nThe {case.label} oscillation. {plain(case.cause)}")
         print("Its likely sources:" if case.ranked else f"No source is named, as {case.why_none}.")
         for place, share in case.ranked:
             print(plain(f"{share:>6.0%}  {place}"))
-    print(f"\n{plain(verdict_sentence(recording, modes, alarms, statuses))}")
+    print(f"\n{plain(compose_headline(findings).sentence)}")
 
 
 def summarise_swings(findings: ReportContents) -> Summary:
@@ -92,15 +108,23 @@ def summarise_swings(findings: ReportContents) -> Summary:
     for track in shown:
         seen = findings.clock.span(track.first.time, track.last.time) + " *" * track.brief
         rows.append(
-            (_format_frequency(track.typical), _format_damping(track), seen, _format_swing(track))
+            (
+                _format_frequency(track.typical),
+                _format_damping(track),
+                seen,
+                _format_peak(track.largest),
+            )
         )
+    remarks += [f"{_format_frequency(t.typical)}: {t.remark}" for t in shown if t.remark]
     if any(track.brief for track in shown):
         remarks.append(
             "* Too brief to judge: for a few seconds, noise can make any mode look undamped."
         )
     if others := len(findings.tracks) - len(shown):
         remarks.append(f"and {format_count(others, 'smaller mode')}")
-    return Summary(("Mode", "Damping", "Seen", "Largest swing (peak)"), rows, remarks)
+    if findings.fleeting:
+        remarks.append(findings.fleeting_note)
+    return Summary(("Mode", "Damping", "Seen", "Largest swing"), rows, remarks)
 
 
 def summarise_ambient(findings: ReportContents) -> Summary:
@@ -115,12 +139,26 @@ def summarise_ambient(findings: ReportContents) -> Summary:
 
 def summarise_alarms(findings: ReportContents, alarms: Sequence[AlarmRecord]) -> Summary:
     rows = [
-        (findings.clock.moment(alarm.time), alarm.state, alarm.severity, alarm.message)
+        (
+            findings.clock.moment(alarm.time),
+            alarm.state,
+            alarm.severity,
+            alarm.priority,
+            _format_peak(alarm.peak),
+            alarm.message,
+        )
         for alarm in alarms[:_ALARM_RECORDS_SHOWN]
     ]
     others = len(alarms) - len(rows)
     remarks = [f"and {format_count(others, 'more alarm record')}"] if others else []
-    return Summary(("Time", "State", "Severity", "Message"), rows, remarks)
+    return Summary(("Time", "State", "Severity", "Priority", "Peak", "Message"), rows, remarks)
+
+
+def summarise_notices(findings: ReportContents) -> Summary:
+    rows, others = notices.list_notices(findings)
+    remarks = [f"and {format_count(others, 'later notice')}"] if others else []
+    cells = [(row.when, row.title, row.message) for row in rows]
+    return Summary(("Time", "Notice (not an alarm)", "Message"), cells, remarks)
 
 
 def _print_table(summary: Summary) -> None:
@@ -130,8 +168,6 @@ def _print_table(summary: Summary) -> None:
     for row in summary.rows:
         table.add_row(*map(plain, row))
     terminal().print(table)
-    for remark in summary.remarks:
-        print(f"{remark}\n")
 
 
 def _format_frequency(mode: ModeRecord) -> str:
@@ -143,8 +179,5 @@ def _format_damping(track: ModeHistory) -> str:
     return f"{mode.damping_ratio_pct:.2f} ± {max(mode.damping_ratio_std_pct, 0.01):.2f}%"
 
 
-def _format_swing(track: ModeHistory) -> str:
-    if not track.peak:
-        return ""
-    entry = track.peak.shape[0]
-    return f"{format_amount(entry.amplitude, entry.unit)} at {entry.pmu}"
+def _format_peak(peak: Peak | ShapeEntry | None) -> str:
+    return f"{format_swing(peak.amplitude, peak.unit)} at {peak.pmu}" if peak else ""

@@ -1,6 +1,6 @@
 """Records are gathered here into what a reader asks about: each mode, alarm and second."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,17 +11,28 @@ import numpy as np
 from msgspec.structs import replace
 
 from modewatch.connectors.recording import Recording
-from modewatch.console.wording import Clock
+from modewatch.console.wording import Clock, format_count
 from modewatch.estimation.alarms.alerts import AMBIENT, BAND
-from modewatch.estimation.alarms.messages import band_name
+from modewatch.estimation.alarms.messages import band_name, format_frequency
 from modewatch.estimation.node.bands import EDGES_HZ
-from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus, ShapeEntry, rank
+from modewatch.schemas.records import (
+    PRIORITIES,
+    AlarmRecord,
+    ModeRecord,
+    NetworkStatus,
+    Peak,
+    Priority,
+    ShapeEntry,
+    rank,
+)
+from modewatch.schemas.settings import Settings
 
 HEALTHY, UNKNOWN = rank("healthy"), rank("unknown")
 
 # Swings that look about equally large to an operator. They only set the order of the page.
 _NOTABLE_SWING = {"Hz": 5e-4, "MW": 1.0, "Mvar": 1.0, "kV": 0.1, "pu": 5e-4, "A": 5.0}
 _BRIEF_S = 10
+_BRIEF_CYCLES = 2
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,14 @@ class AlarmHistory:
         return rank(self.worst.severity)
 
     @property
+    def priority(self) -> Priority:
+        return max((record.priority for record in self.records), key=PRIORITIES.index)
+
+    @property
+    def peak(self) -> Peak | None:
+        return next((record.peak for record in reversed(self.records) if record.peak), None)
+
+    @property
     def cleared(self) -> AlarmRecord | None:
         return self.records[-1] if self.records[-1].state == "cleared" else None
 
@@ -58,6 +77,7 @@ class ModeHistory:
 
     records: list[ModeRecord]
     alarm: AlarmHistory | None
+    alert_pct: float = -np.inf  # damping under this is poor
 
     @property
     def first(self) -> ModeRecord:
@@ -70,7 +90,42 @@ class ModeHistory:
     @property
     def brief(self) -> bool:
         """Tell whether it was too brief to judge, lest it seem to contradict "no alarm"."""
-        return len(self.records) < _BRIEF_S and not self.alarm
+        least_s = max(_BRIEF_S, _BRIEF_CYCLES / self.typical.frequency_hz)
+        return len(self.records) < least_s and not self.alarm
+
+    @property
+    def poorly_damped(self) -> bool:
+        return self.typical.damping_ratio_pct < self.alert_pct
+
+    @property
+    def fleeting(self) -> bool:
+        """Tell whether it may be noise, which can look undamped for a moment."""
+        return self.brief and self.poorly_damped and not self.harmonic_of_hz
+
+    @cached_property
+    def harmonic_of_hz(self) -> float | None:
+        """Return its fundamental, if a third of its records name one: showing that takes time."""
+        named = [record.harmonic_of_hz for record in self.records if record.harmonic_of_hz]
+        shown = 3 * len(named) >= len(self.records) and not self.alarm
+        return float(np.median(named)) if shown else None
+
+    @property
+    def remark(self) -> str:
+        """Say what else it may be, and why it was not raised if its damping was poor."""
+        parts = []
+        reasons = Counter(record.why_no_alarm for record in self.records if record.why_no_alarm)
+        if self.harmonic_of_hz:
+            parts.append(f"A harmonic of {format_frequency(self.harmonic_of_hz)}.")
+        elif reasons and self.poorly_damped and not self.alarm:
+            parts.append(f"Not raised, as {reasons.most_common(1)[0][0]}.")
+        if alias_hz := self.typical.alias_hz:
+            parts.append(f"It may be an alias of {format_frequency(alias_hz)}.")
+        return " ".join(parts)
+
+    @property
+    def largest(self) -> Peak | ShapeEntry | None:
+        """Return its largest swing, as its alarm gives it if it has one."""
+        return (self.alarm and self.alarm.peak) or (self.peak.shape[0] if self.peak else None)
 
     @cached_property
     def shaped(self) -> list[ModeRecord]:
@@ -101,7 +156,7 @@ class ModeHistory:
 
     @property
     def label(self) -> str:
-        frequency = f"{self.typical.frequency_hz:.2f} Hz"
+        frequency = format_frequency(self.typical.frequency_hz)
         return f"{self.typical.name} ({frequency})" if self.typical.name else frequency
 
     @property
@@ -124,6 +179,8 @@ class ReportContents:
     episodes: list[AlarmHistory]  # the earliest first
     statuses: Sequence[NetworkStatus]
     verdicts: np.ndarray  # for each window, the index in VERDICTS of its worst network's verdict
+    settings: Settings
+    fleeting: list[ModeHistory]  # left out of `tracks`, since they may be noise
 
     @property
     def monitored(self) -> bool:
@@ -150,6 +207,13 @@ class ReportContents:
     def mode_count(self) -> int:
         return len({(t.first.network, t.first.mode_id) for t in (*self.tracks, *self.ambient)})
 
+    @property
+    def fleeting_note(self) -> str:
+        if not self.fleeting:
+            return ""
+        count = format_count(len(self.fleeting), "brief estimate")
+        return f"Left out: {count}, too short to tell from noise, which can look undamped."
+
     def track_of(self, episode: AlarmHistory) -> ModeHistory | None:
         key = episode.first.network, episode.first.mode_id
         tracks = self.ambient if episode.kind == "ambient" else self.tracks
@@ -160,13 +224,14 @@ class ReportContents:
         if episode.kind == "band":
             return band_name(min(EDGES_HZ, key=lambda e: abs(e[0] - episode.first.frequency_hz)))
         track = self.track_of(episode)
-        return f"{(track.typical if track else episode.worst).frequency_hz:.2f} Hz"
+        return format_frequency((track.typical if track else episode.worst).frequency_hz)
 
     def worst_episodes(self, count: int, kind: str | None = None) -> list[AlarmHistory]:
-        """Return the most severe, and of those the longest, in order of time."""
+        """Return the gravest by severity, priority and then length, in order of time."""
 
-        def gravity(episode: AlarmHistory) -> tuple[int, float]:
-            return episode.rank, self.end_of(episode) - episode.first.time
+        def gravity(episode: AlarmHistory) -> tuple[int, int, float]:
+            priority = PRIORITIES.index(episode.priority)
+            return episode.rank, priority, self.end_of(episode) - episode.first.time
 
         episodes = [episode for episode in self.episodes if kind in (None, episode.kind)]
         worst = sorted(episodes, key=gravity, reverse=True)[:count]
@@ -181,12 +246,19 @@ def gather_contents(
     modes: Sequence[ModeRecord],
     alarms: Sequence[AlarmRecord],
     statuses: Sequence[NetworkStatus],
+    settings: Settings | None = None,
 ) -> ReportContents:
+    settings = settings or Settings()
     by_alarm = defaultdict(list)
     for alarm in sorted(alarms, key=lambda record: record.time):
         by_alarm[alarm.network, alarm.alarm_id].append(alarm)
     episodes = [AlarmHistory(records) for records in by_alarm.values()]
     tracks = _tracks([m for m in modes if m.kind != "ambient"], episodes, "oscillation")
+    fleeting = []
+    if statuses or episodes:
+        judged = [ModeHistory(t.records, t.alarm, settings.alarms.alert_pct) for t in tracks]
+        fleeting = [track for track in judged if track.fleeting]
+        tracks = [track for track in judged if not track.fleeting]
     tracks.sort(key=lambda track: track.importance, reverse=True)
     ambient = _tracks([m for m in modes if m.kind == "ambient"], episodes, "ambient")
     ambient.sort(key=lambda track: (not track.alarm, -len(track.records)))
@@ -194,7 +266,9 @@ def gather_contents(
     windows = recording.windows
     clock = Clock(windows.start, windows.stop, recording.dated)
     verdicts = _verdicts(statuses, windows)
-    return ReportContents(recording, clock, tracks, ambient, episodes, statuses, verdicts)
+    return ReportContents(
+        recording, clock, tracks, ambient, episodes, statuses, verdicts, settings, fleeting
+    )
 
 
 def _tracks(modes: list[ModeRecord], episodes: list[AlarmHistory], kind: str) -> list[ModeHistory]:

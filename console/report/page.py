@@ -14,11 +14,13 @@ from modewatch.console import wording
 from modewatch.console.charts import STATIC, plotly_js
 from modewatch.console.report import (
     ambient,
+    notices,
     quality,
     shapes,
     signals,
     sources,
     span,
+    spectra,
     timeline,
     trends,
 )
@@ -34,7 +36,9 @@ _HERE = Path(__file__).parent
 
 # In the order of the page. Each gives the values that templates/<name>.html sees as `section`.
 _SECTIONS = {
+    "notices": notices.describe,
     "signals": signals.describe,
+    "spectra": spectra.describe,
     "sources": sources.describe,
     "trends": trends.describe,
     "shapes": shapes.describe,
@@ -56,7 +60,7 @@ def render_report(
     Records may come in any order, and some may lack a shape. With neither alarms nor statuses the
     page presents an estimate, and passes no verdict on the grid.
     """
-    findings = gather_contents(recording, modes, alarms, statuses)
+    findings = gather_contents(recording, modes, alarms, statuses, settings)
     sections = {name: describe(findings, settings) for name, describe in _SECTIONS.items()}
     return _page(findings, sections, settings)
 
@@ -107,6 +111,7 @@ def _templates() -> Environment:
         duration=wording.format_duration,
         figure=wording.format_number,
         percent=wording.format_percent,
+        swing=wording.format_swing,
         script_json=_script_json,
     )
     return environment

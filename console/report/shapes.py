@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from modewatch.console.report.contents import ReportContents
-from modewatch.console.wording import format_amount
+from modewatch.console.wording import format_swing
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 from modewatch.schemas.settings import Settings
 
@@ -48,7 +48,7 @@ def compass(entries: list[ShapeEntry], order: int) -> dict[str, Any]:
             "rank": i + 1,
             "pmu": entries[i].pmu,
             "channel": entries[i].channel,
-            "amount": format_amount(entries[i].amplitude, top.unit),
+            "amount": format_swing(entries[i].amplitude, top.unit),
             "share": round(entries[i].amplitude / (top.amplitude or 1), 3),
             "phase": phases_deg[i],
             "listed": i in listed,

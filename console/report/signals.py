@@ -46,6 +46,16 @@ def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
     }
 
 
+def find_main_signal(findings: ReportContents, settings: Settings) -> PlottedSignal | None:
+    """Return the signal where the main swing is strongest, or else one of a complete PMU."""
+    if findings.tracks and (top := findings.tracks[0].largest):
+        for block in (block for block in findings.recording.blocks if block.pmu == top.pmu):
+            for signal in signals_of(block, settings):
+                if signal.channel.name == top.channel:
+                    return signal
+    return next(iter(_examples(findings, settings)), None)
+
+
 def _pick_entries(tracks: list[ModeHistory]) -> Iterator[tuple[ModeHistory, ShapeEntry]]:
     """Yield each mode's strongest signal, and the first mode's best in another unit or PMU."""
     for track in tracks:
@@ -138,6 +148,7 @@ def panel_of(
     baseline = moving_mean(moving_mean(values, length), length)
 
     start_s, end_s = _close_up(track, track.peak)
+    start_s, end_s = max(start_s, findings.clock.start_s), min(end_s, findings.clock.end_s)
     near = slice(*np.searchsorted(signal.times_s, [start_s, end_s]))
     span = [start_s - findings.clock.start_s, end_s - findings.clock.start_s]
     whole |= {
@@ -155,7 +166,7 @@ def panel_of(
 
 def _close_up(track: ModeHistory, peak: ModeRecord) -> tuple[float, float]:
     """Return a few cycles about the largest swing, moved to lie where there is a fit."""
-    length_s = max(_CLOSE_UP_CYCLES / peak.frequency_hz, 2.0)
+    length_s = max(_CLOSE_UP_CYCLES / peak.frequency_hz, 1.0)
     last_s = max(record.time for record in track.shaped if record.time <= peak.time + length_s)
     start_s = min(peak.time - length_s / 2, last_s - length_s)
     start_s = max(start_s, min(track.first.time - 1, peak.time - length_s / 4))

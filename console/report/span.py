@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from modewatch.connectors.recording import Recording
 from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
 from modewatch.console.report.signals import line, panel_of, signals_of
-from modewatch.console.wording import Clock, format_amount, format_count, format_number
+from modewatch.console.wording import Clock, format_count, format_number, format_swing
 from modewatch.schemas.records import ModeRecord
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.estimate import EstimateSettings
@@ -18,7 +18,7 @@ from modewatch.schemas.settings.estimate import EstimateSettings
 if TYPE_CHECKING:
     from modewatch.estimation.span.records import SpanRecords
 
-HEADINGS = ("Frequency, Hz", "Damping, %", "σ, 1/s", "Largest swing (peak)")  # of `mode_rows`
+HEADINGS = ("Frequency, Hz", "Damping, %", "σ, 1/s", "Largest swing")  # of `mode_rows`
 
 _PANELS = 4
 _METHODS = {"prony": "Prony", "admm-prony": "ADMM-Prony"}
@@ -90,7 +90,7 @@ def mode_rows(found: "SpanRecords") -> list[tuple[str, str, str, str]]:
                 f"{frequency} {mode.name or ''}".strip(),
                 _format_with_error(mode.damping_ratio_pct, mode.damping_ratio_std_pct),
                 _format_with_error(sigma, found.estimate.sigma_std[l]),
-                f"{format_amount(top.amplitude, top.unit)} at {top.pmu}, {top.channel}",
+                f"{format_swing(top.amplitude, top.unit)} at {top.pmu}, {top.channel}",
             )
         )
     return rows

@@ -13,15 +13,18 @@ from modewatch.console.report.contents import (
     ReportContents,
     gather_contents,
 )
+from modewatch.console.report.watched import describe_range
 from modewatch.console.wording import (
     format_amount,
     format_count,
     format_duration,
     format_percent,
+    format_swing,
     format_uncertain_percent,
 )
-from modewatch.estimation.alarms.messages import describe_source
+from modewatch.estimation.alarms.messages import describe_source, format_frequency
 from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
+from modewatch.schemas.settings import Settings
 
 # Every run opens with a few unknown seconds, while its first spectrum fills. The sentence counts
 # them, but only more than this, or any later on, turn the whole verdict to "partly unknown".
@@ -45,12 +48,22 @@ def verdict_sentence(
     modes: Sequence[ModeRecord],
     alarms: Sequence[AlarmRecord],
     statuses: Sequence[NetworkStatus],
+    settings: Settings | None = None,
 ) -> str:
     """Say what the recording showed, in one sentence. It holds PMU names as given, unescaped."""
-    return compose_headline(gather_contents(recording, modes, alarms, statuses)).sentence
+    return compose_headline(gather_contents(recording, modes, alarms, statuses, settings)).sentence
 
 
 def compose_headline(findings: ReportContents) -> Headline:
+    """Give the verdict, with any notices and the range of frequencies that it is about."""
+    headline = _compose_verdict(findings)
+    noticed = {(n.kind, n.pmu) for status in findings.statuses for n in status.notices}
+    notices = f"{format_count(len(noticed), 'notice')} to read" if noticed else ""
+    clauses = headline.detail, notices, describe_range(findings)
+    return headline._replace(detail="; ".join(filter(None, clauses)))
+
+
+def _compose_verdict(findings: ReportContents) -> Headline:
     if findings.episodes:
         return _compose_alarm_headline(findings)
     if not findings.monitored:
@@ -63,7 +76,11 @@ def compose_headline(findings: ReportContents) -> Headline:
             f"none of these {format_duration(total_s)} could be judged, so this is no all-clear"
         )
         return Headline("unknown", "Unknown", detail)
-    modes = _main_mode(findings) or "no oscillation stood out from the background"
+    modes = _main_mode(findings) or (
+        "no oscillation lasted long enough to judge"
+        if findings.fleeting
+        else "no oscillation stood out from the background"
+    )
     if ambient := findings.lasting_ambient:
         track = min(ambient, key=lambda t: t.last.damping_ratio_pct + t.last.damping_ratio_std_pct)
         which = "a mode" if len(ambient) == 1 else f"{len(ambient)} modes, the least damped"
@@ -91,7 +108,9 @@ def _main_mode(findings: ReportContents) -> str:
     )
     damping = format_percent(track.typical.damping_ratio_pct)
     brief = f", seen for only {len(track.records)} s" if findings.monitored and track.brief else ""
-    return f"{which} was {track.label}, with {damping} damping{brief}"
+    remark = track.remark.rstrip(".")
+    remark = f" ({remark[0].lower()}{remark[1:]})" if remark else ""
+    return f"{which} was {track.label}, with {damping} damping{brief}{remark}"
 
 
 def _compose_alarm_headline(findings: ReportContents) -> Headline:
@@ -111,6 +130,10 @@ def _compose_alarm_headline(findings: ReportContents) -> Headline:
     else:
         detail += "had not cleared when the recording ended"
     last = episode.records[-1]
+    if episode.peak:
+        detail += f"; its priority was {episode.priority}"
+    if last.alias_hz:
+        detail += f"; it may be an alias of {format_frequency(last.alias_hz)}"
     if last.cause != "unknown":
         detail += f"; it looks {last.cause}"
     if last.sources:
@@ -131,6 +154,9 @@ def _subject(episode: AlarmHistory, findings: ReportContents) -> str:
         return f"the level in the {label} band at {first.pmus[0]}"
     if episode.kind == "ambient":
         return f"the {label} mode, as measured from background noise,"
+    if largest := episode.peak:
+        size = format_swing(largest.amplitude, largest.unit)
+        return f"an oscillation at {label}, of up to {size} at {largest.pmu},"
     track = findings.track_of(episode)
     if track and (peak := track.peak_between(first.time, findings.end_of(episode))):
         top = peak.shape[0]

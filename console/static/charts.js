@@ -245,7 +245,37 @@ const modewatch = (() => {
     };
   }
 
-  const kinds = { signal, trends, compass, timeline, coverage };
+  // The levels are log10 of the amplitude.
+  function spectrogram({ t, hz, levels, unit }, clock) {
+    const powers = Array.from({ length: 19 }, (_, i) => i - 12);
+    const ticks = powers.flatMap((power) => [1, 2, 5].map((digit) => +`${digit}e${power}`));
+    return {
+      data: [{
+        type: "heatmap", x: times(clock, t), y: hz, z: levels, colorscale: "Viridis", hovertemplate: "%{x}, %{y:.3~r} Hz<extra></extra>",
+        colorbar: { thickness: 10, outlinewidth: 0, x: 1, tickvals: powers, ticktext: powers.map((power) => `±${+`1e${power}`}`), title: { text: plain(unit) } },
+      }],
+      layout: layout({
+        margin: { l: 84, r: 92, t: 8, b: 24, autoexpand: false }, xaxis: timeAxis(clock),
+        yaxis: titled("Frequency, Hz", { type: "log", tickvals: ticks, ticktext: ticks.map(String), showgrid: false }),
+      }),
+    };
+  }
+
+  function levels({ lines, title, log }, clock) {
+    const top = Math.log10(Math.max(1e-12, ...lines.flatMap(({ y }) => y)));
+    return {
+      data: lines.map(({ t, y, label, order }) => ({
+        x: times(clock, t), y, name: plain(label), mode: t.length > 1 ? "lines" : "markers",
+        line: { color: colour(`mode-${order}`), width: 1.6, dash: log ? ["solid", "dash", "dot", "dashdot"][order] : "solid" },
+      })),
+      layout: layout({
+        showlegend: Boolean(log), margin: { l: 84, r: 92, t: log ? 28 : 6, b: 24 }, xaxis: timeAxis(clock),
+        yaxis: titled(plain(title), { exponentformat: "none", ...(log ? { type: "log", dtick: 1, range: [top - 3.3, top + 0.2] } : { rangemode: "tozero" }) }),
+      }),
+    };
+  }
+
+  const kinds = { signal, spectrogram, levels, trends, compass, timeline, coverage };
 
   /** Shows a figure in an element, or brings the one that is there up to date. */
   function show(element, figure) {

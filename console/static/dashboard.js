@@ -49,6 +49,11 @@
     );
   }
 
+  function noticeRow({ title, when, message }) {
+    const badge = make("span", "badge unknown", "Notice, not an alarm");
+    return make("li", "notice", make("p", "", badge, make("b", "", title), make("time", "", when)), make("p", "", message));
+  }
+
   function showSummary(summary) {
     heardAt = Date.now();
     document.body.classList.remove("lost");
@@ -59,7 +64,8 @@
     write("troubled", summary.troubled && `PMUs: ${summary.troubled}`);
     const open = summary.alarms.filter((alarm) => alarm.open).length;
     write("alarm-count", summary.alarms.length ? `${open} open, ${summary.alarms.length - open} recent` : "");
-    fill("alarm-list", summary.alarms.map(alarmRow));
+    const rows = summary.alarms.map(alarmRow);
+    fill("alarm-list", [...rows.filter((row) => row.className), ...summary.notices.map(noticeRow), ...rows.filter((row) => !row.className)]);
     fill("sites", summary.sites.map(({ name, level, note }) => make("li", `badge ${level}`, note ? `${name} (${note})` : name)));
   }
 
@@ -98,7 +104,7 @@
     const found = nodes.filter((n) => `${n.name} ${n.site} ${n.health}`.toLowerCase().includes(sought));
     const rows = found.sort((a, b) => urgency(b) - urgency(a)).slice(0, MOST_ROWS).map((n) => make(
       "tr", "", make("td", `name mark ${n.state}`, n.name), make("td", "", n.site), make("td", "number", n.pmus),
-      make("td", "name", n.health), make("td", "", n.estimate),
+      make("td", "name", n.detail ? `${n.health}: ${n.detail}` : n.health), make("td", "", n.estimate),
     ));
     if (found.length > MOST_ROWS) rows.push(make("tr", "", make("td", "", `and ${found.length - MOST_ROWS} more`)));
     fill("nodes", rows);
@@ -106,7 +112,7 @@
 
   function showHovered(name) {
     const n = detail.graph.nodes.find((node) => node.name === name);
-    write("hovered", n ? [n.name, n.site, n.estimate, `data: ${n.health}`].filter(Boolean).join(" · ") : "");
+    write("hovered", n ? [n.name, n.site, n.estimate, `data: ${n.health}`, n.detail].filter(Boolean).join(" · ") : "");
   }
 
   async function showDetail(answer) {

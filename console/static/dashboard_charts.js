@@ -30,7 +30,7 @@ const figures = (() => {
         },
         {
           x: each((m) => m.frequency), y: each(y), customdata: each((m) => m.id), mode: "markers+text", cliponaxis: false,
-          text: each((m) => (isFree(m) ? `  ${m.frequency.toFixed(2)} Hz` : "")), textposition: "middle right",
+          text: each((m) => (isFree(m) ? `  ${m.frequency.toFixed(m.frequency < 0.1 ? 3 : 2)} Hz` : "")), textposition: "middle right",
           textfont: { color: colour("ink") }, hoverinfo: "text",
           hovertext: each((m) => `${plain(m.label)}<br>${m.damping} ± ${m.dampingStd}%, ${m.note}`),
           marker: { symbol: each((m) => MARKS[m.level]), color: each((m) => tone(m.level)), size: 13, line: { width: 0 } },

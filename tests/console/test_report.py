@@ -11,10 +11,19 @@ from dashboards import chromium
 from msgspec.structs import replace as changed
 
 from modewatch.connectors.recording import Recording
+from modewatch.console.printing.summary import print_findings
 from modewatch.console.report import render_report, verdict_sentence
-from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus, ShapeEntry
+from modewatch.schemas.records import (
+    AlarmRecord,
+    ModeRecord,
+    NetworkStatus,
+    Notice,
+    Peak,
+    ShapeEntry,
+)
 from modewatch.schemas.samples import Block, Channel
 from modewatch.schemas.settings import Settings
+from modewatch.tables import tabulate
 
 RATE_HZ, MODE_HZ, SIGMA = 25.0, 0.7, 0.05
 CHANNELS = (Channel("P", "active_power", "MW"), Channel("V", "voltage_angle", "deg"))
@@ -317,3 +326,55 @@ def test_without_javascript_the_verdict_and_tables_still_read(browser, saved):
     assert page.inner_text("h1") == verdict_sentence(*run)
     assert "Poor damping at North." in page.inner_text("#alarms table")
     assert page.locator(".chart:visible").count() == 0
+
+
+def read_both(run, capsys):
+    print_findings(*run)
+    return text(body(run)), capsys.readouterr().out
+
+
+def test_the_range_reached_and_the_notices_are_shown(capsys):
+    run, notice = ringdown(), Notice("measurement-fault", "North", "Check its clock.")
+    statuses = [
+        changed(s, min_hz=3 / s.time, max_hz=12.375, notices=(notice,) * (10 <= s.time <= 20))
+        for s in run.statuses
+    ]
+    for words in read_both(run._replace(statuses=statuses), capsys):
+        assert "watched was 0.05 to 12.38 Hz (too little unbroken data to reach 0.02 Hz)" in words
+        assert words.count("Check its clock.") == 1
+        assert "10 to 20 s" in words
+        assert "not alarms" in words
+
+
+def test_an_alarm_has_one_size(capsys):
+    run, fields = ringdown(), {"peak": Peak("North", "P", 33, "MW"), "alias_hz": 24.3}
+    run = run._replace(alarms=[changed(a, priority="high", **fields) for a in run.alarms])
+    assert "priority was high; it may be an alias of 24.30 Hz" in verdict_sentence(*run)
+    for words in read_both(run, capsys):
+        assert words.count("±33 MW") == 4  # the headline, the mode, and two alarm records
+    assert tabulate(run.alarms, AlarmRecord)["peak"][0]["amplitude"].as_py() == 33
+
+
+def test_modes_with_no_alarm_are_explained_and_noise_is_left_out(capsys):
+    run = ringdown()
+    modes = [changed(m, why_no_alarm="it is too small") for m in run.modes]
+    modes += [changed(m, mode_id="h", frequency_hz=1.4, harmonic_of_hz=0.7) for m in run.modes]
+    modes += [changed(m, mode_id="n", frequency_hz=3.33) for m in run.modes[:3]]
+    for words in read_both(run._replace(modes=modes, alarms=[]), capsys):
+        assert "Not raised, as it is too small." in words
+        assert "A harmonic of 0.70 Hz." in words
+        assert "3.33" not in words
+        assert "1 brief estimate" in words
+    assert tabulate(modes, ModeRecord)["why_no_alarm"][0].as_py() == "it is too small"
+
+
+def test_the_spectrogram_the_bands_and_the_amplitude_show_the_swing():
+    page = body(ringdown())
+    (drawn,), (bands, size) = charts(page, "spectrogram"), charts(page, "levels")
+    levels = np.array(drawn["levels"])
+    row, column = np.unravel_index(levels.argmax(), levels.shape)
+    assert drawn["hz"][row] == pytest.approx(0.7, rel=0.08)
+    assert 20 < drawn["t"][column] < 30
+    assert 28 < 10 ** levels.max() < 40
+    assert max(bands["lines"], key=lambda line: max(line["y"]))["label"] == "0.15-1 Hz"
+    assert size["lines"][0]["y"][0] == pytest.approx(40 * np.exp(-0.25), rel=0.01)

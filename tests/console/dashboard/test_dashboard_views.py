@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from modewatch.connectors.status.latest import LONG_AGO, Latest
 from modewatch.console.dashboard import views
 from modewatch.console.dashboard.alarms import alarm_records
-from modewatch.schemas.records import ShapeEntry, Source
+from modewatch.schemas.records import Notice, Peak, ShapeEntry, Source
 from modewatch.schemas.settings import Settings
 
 
@@ -244,3 +244,26 @@ def test_coordinates_keep_their_proportions_and_the_rest_go_below():
     a, b, c = room.detail()["graph"]["nodes"]
     assert (b["x"] - a["x"], b["y"]) == pytest.approx((2 * math.cos(math.radians(60)), a["y"]))
     assert c["y"] < a["y"]
+
+
+def test_the_range_and_a_fault_of_measurement_are_shown():
+    room, script = Room(), Script()
+    room.run(1, script)
+    notices = (Notice("measurement-fault", "A", "Check its clock."),)
+    room.take(replace(script.status(), min_hz=0.05, max_hz=14.85, notices=notices))
+    assert room.line().endswith("2 of 2 PMUs, from 0.05 to 14.85 Hz. 1 notice to read.")
+    assert (room.summary()["troubled"], room.alarms()) == ("1 clock-fault", [])
+    assert room.summary()["notices"][0]["when"] == "since 1 s"
+    assert room.detail()["graph"]["nodes"][0]["detail"] == "Check its clock."
+    room.run(1, script)
+    assert (room.summary()["troubled"], room.summary()["notices"]) == ("", [])
+
+
+def test_alarms_are_listed_by_priority_and_the_banner_has_the_worst_severity():
+    room, script = Room(), Script()
+    room.take(script.raise_alarm(0.7, "critical", priority="low"))
+    room.take(script.raise_alarm(0.055, priority="high", peak=Peak("A", "P", 400, "MW")))
+    room.run(1, script)
+    assert room.alarms() == [("0.055 Hz", True), ("0.70 Hz", True)]
+    assert room.summary()["alarms"][0]["notes"] == ["High priority", "Peak ±400 MW at A"]
+    assert room.line().startswith("Critical alarm: 0.70 Hz")

@@ -1,0 +1,42 @@
+"""This section lists the notices, which every status repeats, once each and with their times."""
+
+from typing import Any, NamedTuple
+
+from modewatch.console.report.contents import ReportContents
+from modewatch.console.wording import NOTICE_TITLES, format_count
+from modewatch.schemas.settings import Settings
+
+_ROWS = 12
+_SPELLS = 3  # listed for one notice
+
+
+class NoticeRow(NamedTuple):
+    when: str
+    title: str
+    pmu: str
+    message: str  # its latest wording
+
+
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
+    rows, unlisted = list_notices(findings)
+    return {"rows": rows, "unlisted": unlisted}
+
+
+def list_notices(findings: ReportContents) -> tuple[list[NoticeRow], int]:
+    """Return a row for each kind and PMU, the earliest first, and the number that did not fit."""
+    spells: dict[tuple[str, str], list[list[float]]] = {}
+    messages = {}
+    for status in sorted((s for s in findings.statuses if s.notices), key=lambda s: s.time):
+        for notice in status.notices:
+            own = spells.setdefault((notice.kind, notice.pmu), [])
+            if not own or status.time - own[-1][1] > 1.5:
+                own.append([status.time, status.time])
+            own[-1][1] = status.time
+            messages[notice.kind, notice.pmu] = notice.message
+    rows, clock = [], findings.clock
+    for (kind, pmu), own in list(spells.items())[:_ROWS]:
+        when = ", ".join(clock.span(a, b) if b > a else clock.moment(a) for a, b in own[:_SPELLS])
+        if more := len(own[_SPELLS:]):
+            when += f", and {format_count(more, 'more time')}"
+        rows.append(NoticeRow(when, NOTICE_TITLES[kind], pmu, messages[kind, pmu]))
+    return rows, len(spells) - len(rows)

@@ -1,0 +1,122 @@
+"""This section shows the main signal's spectrogram and bands, and each main mode's amplitude.
+
+The spectrogram and the bands come from the samples, so they show what no mode explains too.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from modewatch.console.report.contents import ModeHistory, ReportContents
+from modewatch.console.report.series import off_scale
+from modewatch.console.report.signals import PlottedSignal, find_main_signal, line
+from modewatch.console.report.watched import find_range_reached
+from modewatch.estimation.alarms.messages import band_name
+from modewatch.estimation.node.bands import EDGES_HZ, new_bands, read_levels, step_bands
+from modewatch.schemas.settings import Settings
+
+_COLUMNS = 240
+_ROWS = 96
+_CYCLES = 8  # in the window of each frequency
+_LEAST_WINDOW_S = 2.0
+_DEPTH = 1000  # the ratio of the largest amplitude to the least that has a colour
+_POINTS = 600
+
+
+def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
+    origin_s = findings.clock.start_s
+    sizes = [
+        _trace_amplitude(track, order, origin_s)
+        for order, track in enumerate(findings.featured)
+        if track.peak
+    ]
+    section: dict[str, Any] = {"sizes": sizes, "signal": None}
+    if not (signal := find_main_signal(findings, settings)):
+        return section
+    good = np.isfinite(signal.values) & ~off_scale(signal.values, signal.rate_hz)
+    if good.sum() < 4 * _CYCLES:
+        return section
+    signal = signal._replace(values=np.where(good, signal.values, np.nan))
+    low_hz, high_hz = find_range_reached(findings.statuses) or (settings.detection.min_hz, math.inf)
+    high_hz = min(high_hz, settings.detection.max_rate_share * signal.rate_hz)
+    low_hz = max(low_hz, signal.rate_hz / len(good))
+    drawn = _compute_spectrogram(signal, low_hz, high_hz, origin_s) if low_hz < high_hz else None
+    bands = _trace_bands(signal, origin_s)
+    return section | {"signal": signal, "spectrogram": drawn, "bands": bands}
+
+
+def _compute_spectrogram(
+    signal: PlottedSignal, low_hz: float, high_hz: float, origin_s: float
+) -> dict[str, Any]:
+    """Return log10 of the amplitude [frequency, time], from Hann windows of a few cycles each.
+
+    A column has the largest of its windows, so that a short burst shows in a long recording.
+    """
+    t, present = signal.times_s, np.isfinite(signal.values)
+    y = np.interp(t, t[present], signal.values[present])
+    y -= np.polyval(np.polyfit(t - t[0], y, 1), t - t[0])
+    hz = np.geomspace(low_hz, high_hz, _ROWS)
+    starts = np.linspace(0, len(y), min(_COLUMNS, len(y) // 4), endpoint=False).astype(int)
+    middles = starts + starts[1] // 2
+    wanted = np.maximum(_CYCLES / hz, _LEAST_WINDOW_S) * signal.rate_hz
+    lengths = np.minimum(2 ** (np.round(2 * np.log2(wanted)) / 2), len(y)).astype(int)
+    amplitudes = np.empty((_ROWS, len(starts)))
+    for length in np.unique(lengths).tolist():
+        rows, hop = lengths == length, max(length // 4, 1)
+        frames = sliding_window_view(y, length)[::hop]
+        window = np.hanning(length)
+        spectra = np.fft.rfft((frames - frames.mean(axis=1, keepdims=True)) * window, 2 * length)
+        # Each row takes the largest bin in its width, lest a sharp line fall between two rows.
+        half = math.sqrt(hz[1] / hz[0])
+        edges = np.append(hz[rows] / half, hz[rows][-1] * half) * 2 * length / signal.rate_hz
+        bins = np.minimum(edges.round().astype(int), length)
+        found = np.maximum.reduceat(np.abs(spectra), bins, axis=1)[:, :-1] * 2 / window.sum()
+        nearest = np.clip(np.round((starts - length / 2) / hop), 0, len(frames) - 1).astype(int)
+        amplitudes[rows] = np.maximum.reduceat(found, nearest, axis=0).T
+    top = max(amplitudes.max(), 1e-12)
+    levels = np.log10(np.maximum(amplitudes, top / _DEPTH)).round(2)
+    levels[:, ~np.logical_or.reduceat(present, starts)] = np.nan
+    return {
+        "t": (t[middles] - origin_s).round(2).tolist(),
+        "hz": hz.round(5).tolist(),
+        "levels": levels.tolist(),
+        "unit": signal.channel.unit,
+    }
+
+
+def _trace_bands(signal: PlottedSignal, origin_s: float) -> dict[str, Any]:
+    """Return the RMS in each band that the frame rate carries, by the monitor's own filters."""
+    present = np.isfinite(signal.values)
+    increments = np.full((1, len(present)), np.nan)
+    increments[0, present] = np.diff(signal.values[present], prepend=signal.values[present][0])
+    step = max(round(signal.rate_hz), len(present) // (10 * _POINTS), 1)
+    starts, memory, levels = np.arange(0, len(present), step), new_bands(1), []
+    for start in starts:
+        memory = step_bands(memory, increments[:, start : start + step].copy(), signal.rate_hz)
+        levels.append(read_levels(memory, signal.rate_hz)[0])
+    t = signal.times_s[np.minimum(starts + step, len(present)) - 1] - origin_s
+    seen = np.logical_or.reduceat(present, starts)
+    lines = [
+        {"label": band_name(edges), "order": order} | line(t, np.where(seen, rms, np.nan), _POINTS)
+        for order, (edges, rms) in enumerate(zip(EDGES_HZ, np.transpose(levels), strict=True))
+        if np.isfinite(rms).any()
+    ]
+    return {"lines": lines, "title": f"RMS, {signal.channel.unit}".strip(", "), "log": True}
+
+
+def _trace_amplitude(track: ModeHistory, order: int, origin_s: float) -> dict[str, Any]:
+    """Return a mode's amplitude on the signal of its largest swing, broken where it is unknown."""
+    assert track.peak
+    top, points, previous_s = track.peak.shape[0], [], math.inf
+    for record in track.records:
+        if record.time - previous_s > 1.5:
+            points.append((record.time, math.nan))
+        previous_s = record.time
+        own = (e.amplitude for e in record.shape if e.pmu == top.pmu and e.channel == top.channel)
+        if record.shape:
+            points.append((record.time, next(own, math.nan)))
+    t, amplitudes = np.transpose(points)
+    drawn = {"label": track.label, "order": order} | line(t - origin_s, amplitudes, _POINTS)
+    return {"mode": track.label, "top": top, "chart": {"lines": [drawn], "title": f"± {top.unit}"}}
