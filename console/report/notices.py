@@ -25,7 +25,7 @@ def describe(findings: ReportContents, settings: Settings) -> dict[str, Any]:
 def list_notices(findings: ReportContents) -> tuple[list[NoticeRow], int]:
     """Return a row for each kind and PMU, the earliest first, and the number that did not fit."""
     spells: dict[tuple[str, str], list[list[float]]] = {}
-    messages = {}
+    messages: dict[tuple[str, str], str] = {}
     for status in sorted((s for s in findings.statuses if s.notices), key=lambda s: s.time):
         for notice in status.notices:
             own = spells.setdefault((notice.kind, notice.pmu), [])

@@ -17,8 +17,8 @@ from modewatch.estimation.alarms.messages import band_name
 from modewatch.estimation.node.bands import EDGES_HZ, new_bands, read_levels, step_bands
 from modewatch.schemas.settings import Settings
 
-_COLUMNS = 240
-_ROWS = 96
+_COLUMNS = 180
+_ROWS = 72
 _CYCLES = 8  # in the window of each frequency
 _LEAST_WINDOW_S = 2.0
 _DEPTH = 1000  # the ratio of the largest amplitude to the least that has a colour
@@ -119,4 +119,5 @@ def _trace_amplitude(track: ModeHistory, order: int, origin_s: float) -> dict[st
             points.append((record.time, next(own, math.nan)))
     t, amplitudes = np.transpose(points)
     drawn = {"label": track.label, "order": order} | line(t - origin_s, amplitudes, _POINTS)
-    return {"mode": track.label, "top": top, "chart": {"lines": [drawn], "title": f"± {top.unit}"}}
+    chart = {"lines": [drawn], "title": f"± {top.unit}"}
+    return {"mode": track.label, "remark": track.remark, "top": top, "chart": chart}

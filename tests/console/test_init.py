@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 from modewatch.console.cli import build_app
 from modewatch.console.printing.settings_text import settings_text
 from modewatch.schemas.settings import Settings, load_settings
+from modewatch.schemas.settings.section import Section, is_retired
 
 each_length = pytest.mark.parametrize("flag", ["", "--all"])
 
@@ -60,8 +61,11 @@ def test_it_is_short_unless_asked_for_all():
     short, full = run("init event.csv"), run("init event.csv --all")
     assert {"pmus", "bootstrap", "alert_pct"} <= set(list_keys(short))
     assert len(list_keys(short)) <= 15 and "--all" in short
-    sections = [value for value in Settings().model_dump().values() if isinstance(value, dict)]
-    assert {key for section in sections for key in section} - set(list_keys(full)) == {"columns"}
+    sections = [type(value).model_fields for _, value in Settings() if isinstance(value, Section)]
+    in_use = {key for fields in sections for key, field in fields.items() if not is_retired(field)}
+    assert in_use - set(list_keys(full)) == {"columns"}
+    assert "evidence" in list_keys(short) and "same_mode_hz" not in list_keys(full)
+    assert "same_mode_hz = 0.07" in run("init event.csv --set tracking.same_mode_hz=0.07")
     assert full == settings_text(load(full))
 
 

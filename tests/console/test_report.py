@@ -222,8 +222,8 @@ def test_a_recording_with_no_values_still_gets_a_page():
 def test_a_compass_holds_one_unit_and_relative_phases():
     power, frequency = charts(body(ringdown()), "compass")
     assert [(a["amount"], a["phase"]) for a in power["arrows"]] == [
-        ("31.2 MW", 0),
-        ("30.2 MW", 166),
+        ("±31.2 MW", 0),
+        ("±30.2 MW", 166),
     ]
     assert all(arrow["amount"].endswith("mHz") for arrow in frequency["arrows"])
 

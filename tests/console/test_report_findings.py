@@ -4,6 +4,7 @@ import json
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from direct import monitor
 from msgspec.structs import replace as changed
@@ -94,3 +95,16 @@ def test_the_reason_for_naming_nobody_outlives_the_alarm(shown):
     for words in (sections["sources"], printed):
         assert "No source is named, as no line" in words
         assert "cannot be told" in words
+
+
+@pytest.mark.parametrize(("hz", "duration_s"), [(0.05, 400), (14, 40)])
+def test_the_fit_follows_slow_and_fast_swings(shown, hz, duration_s):
+    scenario = Scenario(pmus=2, duration_s=duration_s, events=(Event(hz, 0, 15),))
+    sentence, sections, _ = shown(simulate(scenario))
+    assert "the range watched was" in sentence
+    close_up = data_of(sections["signals"])[1]
+    measured, fitted = (close_up[name] for name in ("measured", "fitted"))
+    fit = np.array(fitted["y"], float)
+    error = fit - np.interp(fitted["t"], measured["t"], np.array(measured["y"], float))
+    assert np.isfinite(error).mean() > 0.7
+    assert np.nanstd(error) < 0.35 * np.nanstd(fit)

@@ -148,7 +148,11 @@ def test_sites_alarms_read_as_one_event_told_by_the_site_with_the_source():
     room.take(*raised, scripts[0].raise_alarm(1.4, "alert"))
     room.run(3, *scripts)
     assert room.line() == "Alarm: 0.71 Hz, damping 1.0%, strongest at b1, and 1 more."
-    assert room.summary()["alarms"][0]["notes"] == ["Likely source: b1", "Sites: a, b, c"]
+    assert room.summary()["alarms"][0]["notes"] == [
+        "Medium priority",
+        "Likely source: b1",
+        "Sites: a, b, c",
+    ]
     assert len(alarm_records(room.latest)) == 4
     for script, alarm in zip(scripts, raised, strict=True):
         assert [is_open for _, is_open in room.alarms()] == [True, True]
