@@ -100,7 +100,8 @@ class ModeHistory:
     @property
     def fleeting(self) -> bool:
         """Tell whether it may be noise, which can look undamped for a moment."""
-        return self.brief and self.poorly_damped and not self.harmonic_of_hz
+        undamped = self.poorly_damped and self.typical.kind != "ringdown"
+        return self.brief and undamped and not self.harmonic_of_hz
 
     @cached_property
     def harmonic_of_hz(self) -> float | None:

@@ -303,9 +303,8 @@ def test_in_a_browser_the_charts_draw_offline_and_names_stay_text(browser, saved
     page.goto(url)
     page.wait_for_selector("main[data-drawn]")
 
-    assert (
-        page.locator(".chart:has(.main-svg .trace)").count() == page.locator(".chart").count() == 9
-    )
+    drawn = page.locator(".chart:has(.main-svg :is(.trace, .hm image))")
+    assert drawn.count() == page.locator(".chart").count() == 12
     assert HOSTILE[0] in page.inner_text("h1")
     assert HOSTILE[2] in page.text_content(".trends .legend")
     assert "22:13:50" in page.text_content(
@@ -359,7 +358,7 @@ def test_modes_with_no_alarm_are_explained_and_noise_is_left_out(capsys):
     run = ringdown()
     modes = [changed(m, why_no_alarm="it is too small") for m in run.modes]
     modes += [changed(m, mode_id="h", frequency_hz=1.4, harmonic_of_hz=0.7) for m in run.modes]
-    modes += [changed(m, mode_id="n", frequency_hz=3.33) for m in run.modes[:3]]
+    modes += [changed(m, mode_id="n", kind="sustained", frequency_hz=3.33) for m in run.modes[:3]]
     for words in read_both(run._replace(modes=modes, alarms=[]), capsys):
         assert "Not raised, as it is too small." in words
         assert "A harmonic of 0.70 Hz." in words

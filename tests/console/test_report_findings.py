@@ -83,7 +83,7 @@ def test_sources_and_cause_are_shown_as_text(shown):
     sentence, sections, printed = shown(blocks)
     assert "it looks forced; its likely source is at or behind <b>[red]" in sentence
     for words, name in ((sections["sources"], "&lt;b&gt;[red]"), (printed, "<b>[red]?")):
-        assert "It looks forced: it has kept its size, and it has harmonics." in words
+        assert "It looks forced: it has strong harmonics." in words
         assert words.rindex(f"at or behind {name}") > 0 < words.index("beyond the line at GAMMA")
     assert "\x1b" not in printed
 
@@ -94,7 +94,7 @@ def test_the_reason_for_naming_nobody_outlives_the_alarm(shown):
     assert "cleared" in printed
     for words in (sections["sources"], printed):
         assert "No source is named, as no line" in words
-        assert "cannot be told" in words
+        assert "It looks forced: it has kept its size" in words
 
 
 @pytest.mark.parametrize(("hz", "duration_s"), [(0.05, 400), (14, 40)])
