@@ -16,6 +16,8 @@ from modewatch.schemas.settings import Settings
 _ELECTROMECHANICAL_HZ = 0.15, 3.0
 # The least damping ratio, in percent, that a mode is likely to have by chance.
 _FLAT_PCT = 0.05
+# Over this many cycles, noise no longer hides such a slope.
+_LONG_CYCLES = 40
 # With no onset to go by, a mode may be that close to undamped, so a swing must last this long.
 _UNSEEN_ONSET_CYCLES = 100
 # A swing that is first seen this far above the baseline did not grow out of the noise.
@@ -82,6 +84,8 @@ def judge_cause(swing: Swing, record: AlarmRecord, settings: Settings) -> tuple[
         for trend in (whole, late) if abs(swing.mean_pct) < _FLAT_PCT else ():
             if trend.cycles >= settings.sources.constant_cycles and trend.is_flat(_FLAT_PCT):
                 return "forced", f"it has kept its size for {trend.cycles:.0f} cycles"
+        if whole.cycles >= _LONG_CYCLES and abs(whole.slope) < math.tau * _FLAT_PCT / 100:
+            return "forced", f"it has neither grown nor decayed in {whole.cycles:.0f} cycles"
         if lasted and whole.scatter > 0.08 + 0.06 * change:
             return "forced", "its size changes as no mode's would by itself"
     if exponential:

@@ -106,10 +106,11 @@ def _list_changes(
     alarms, changes = settings.alarms, {}
     if worse := rank(now.severity) - rank(last.severity):
         trouble = "growing" if now.severity == "critical" else "low-damping"
-        change = (alarms.escalate_s, trouble) if worse > 0 else (alarms.clear_s, "improved")
+        change = (alarms.escalate_s, trouble) if worse > 0 else (alarms.clear_s / 2, "improved")
         changes["worse" if worse > 0 else "better"] = change
     if higher := PRIORITIES.index(now.priority) - PRIORITIES.index(last.priority):
-        change = (alarms.escalate_s, "larger") if higher > 0 else (alarms.clear_s, "improved")
+        # A swing that is dying away should clear, and not first step down through the priorities.
+        change = (alarms.escalate_s, "larger") if higher > 0 else (3 * alarms.clear_s, "improved")
         changes["higher" if higher > 0 else "lower"] = change
     new, old = now.peak, last.peak
     if new and old and new.unit == old.unit and new.amplitude >= _LARGER * old.amplitude:

@@ -226,7 +226,7 @@ def _assess_open(
     alarm: Alarm, mode: NetworkMode | None, view: NetworkView, settings: Settings
 ) -> tuple[Alarm, Assessment]:
     assert alarm.swing
-    record, alarms = alarm.record, settings.alarms
+    record, alarms, peak_strength = alarm.record, settings.alarms, alarm.swing.peak_strength
     away_s = min(alarm.swing.longest_away_s, _REMEMBERED_S / 2)
     step = 1 / max(alarms.clear_s, _OFF_CYCLES / record.frequency_hz, 2 * away_s, 1)
     present = mode is not None and _is_present(alarm.swing, mode, settings)
@@ -236,8 +236,9 @@ def _assess_open(
         and mode.estimate.damping_ratio_pct < alarms.alert_pct + alarms.hysteresis_pct
     ):
         alarm = replace(alarm, swing=extend_swing(alarm.swing, mode, view))
-        # Noise passes for the swing now and then, so that sets the off-delay back only so far.
-        return _describe(alarm, mode, view.network, settings), Assessment(-3 * step)
+        # Noise passes for a small swing now and then, so that sets the off-delay back only so far.
+        back = 1.0 if mode.estimate.strength >= _SUNK * peak_strength else 3 * step
+        return _describe(alarm, mode, view.network, settings), Assessment(-back)
 
     # Its absence means something only if the place where it was strongest is being watched.
     heard = [pmu for pmu in record.pmus if view.has_data(pmu)]

@@ -68,7 +68,7 @@ def extend_swing(swing: Swing, mode: NetworkMode, view: NetworkView) -> Swing:
             swing = Swing(swing.onset_seen, first_excess_db=estimate.novelty_db)
     # A first estimate's span may reach back to before the onset.
     cycles = swing.cycles + estimate.frequency_hz * (1 + swing.away_s)
-    cycles = cycles if swing.cycles else min(estimate.cycles, FIRST_CYCLES)
+    cycles = cycles if swing.cycles else min(estimate.cycles or cycles, FIRST_CYCLES)
 
     envelope = swing.envelope
     spacing = max((cycles - envelope[0][0]) / _ENVELOPE_POINTS, 0.5) if envelope else 0.0

@@ -49,7 +49,9 @@ def track_modes(
         hz = mode.estimate.frequency_hz
         track = Track(_make_id(view, hz), hz)
         reach_hz = tracking.reach_hz(hz, mode.frequency_std_hz)
-        if near := [track for track in free if abs(track.frequency_hz - hz) <= reach_hz]:
+        if near := [
+            track for track in free if abs((track.ambient or track).frequency_hz - hz) <= reach_hz
+        ]:
             track = min(near, key=lambda t: (t.unseen_s > 0, abs(t.frequency_hz - hz)))
             free.remove(track)
         unusual = mode.estimate.novelty_db >= tracking.report_db

@@ -292,8 +292,9 @@ class AlarmSettings(Section):
     clear_s: float = Field(
         20.0,
         ge=0,
-        description="The off-delay: the seconds of good data needed to clear or lower an alarm. "
-        "It is longer for a slow swing, and for one that has come back before.",
+        description="The off-delay: the seconds of good data needed to clear an alarm. It is "
+        "longer for a slow swing, and for one that has come back before. The severity falls after "
+        "half of it, and the priority after three times it.",
     )
     harmonics: int = Field(
         15, ge=1, description="Harmonics up to this order belong to their fundamental's alarm."
