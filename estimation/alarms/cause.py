@@ -81,10 +81,12 @@ def judge_cause(swing: Swing, record: AlarmRecord, settings: Settings) -> tuple[
     if swing.longest_away_s >= settings.alarms.clear_s:
         return "forced", "it has stopped and come back"
     if swing.onset_seen or whole.cycles >= _UNSEEN_ONSET_CYCLES:
-        for trend in (whole, late) if abs(swing.mean_pct) < _FLAT_PCT else ():
+        undamped = abs(swing.mean_pct) < _FLAT_PCT
+        for trend in (whole, late) if undamped else ():
             if trend.cycles >= settings.sources.constant_cycles and trend.is_flat(_FLAT_PCT):
                 return "forced", f"it has kept its size for {trend.cycles:.0f} cycles"
-        if whole.cycles >= _LONG_CYCLES and abs(whole.slope) < math.tau * _FLAT_PCT / 100:
+        level = abs(whole.slope) < math.tau * _FLAT_PCT / 100
+        if level and whole.cycles >= _LONG_CYCLES * (1 if undamped else 1.5):
             return "forced", f"it has neither grown nor decayed in {whole.cycles:.0f} cycles"
         if lasted and whole.scatter > 0.08 + 0.06 * change:
             return "forced", "its size changes as no mode's would by itself"

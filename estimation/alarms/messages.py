@@ -30,7 +30,7 @@ def describe_alarm(record: AlarmRecord, swing: Swing) -> str:
     )
     cause = f", and looks {record.cause}" if record.cause != "unknown" else ""
     now = swing.now
-    size = f", ±{_format_amount(now.amplitude, now.unit)} at {now.pmu}" if now else ""
+    size = f", now ±{_format_amount(now.amplitude, now.unit)} at {now.pmu}" if now else ""
     alias = f" (perhaps an alias of {format_frequency(record.alias_hz)})" if record.alias_hz else ""
     source = _explain_source(record, bool(swing.lines))
     return f"A {name}{alias} is {trend} ({damping}){size}{cause}; {source}."
@@ -56,7 +56,7 @@ def format_frequency(hz: float) -> str:
 
 
 def describe_ambient(mode: NetworkMode, recovered: bool) -> str:
-    name = f"{mode.name or ''} {mode.estimate.frequency_hz:.2f} Hz mode".strip()
+    name = f"{mode.name or ''} {format_frequency(mode.estimate.frequency_hz)} mode".strip()
     damping = f"{mode.estimate.damping_ratio_pct:.1f} ± {mode.damping_ratio_std_pct:.1f}%"
     if recovered:
         return f"Background noise shows the {name} well damped again ({damping})."

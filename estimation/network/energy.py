@@ -79,7 +79,12 @@ def rank_sources(tallies: tuple[LineEnergy, ...], settings: Settings) -> tuple[S
         station = substation_of(line.pmu)
         return line.dissipating * max(net[station], 0.0) / out[station]
 
-    ranked = sorted((line for line in tallies if score(line) > 0), key=score, reverse=True)
+    def weigh_place(line: LineEnergy) -> tuple[float, float]:
+        """A plant that sends on several lines counts with all that it sends."""
+        sent = net[substation_of(line.pmu)] if line.dissipating > 0 else score(line)
+        return sent, score(line)
+
+    ranked = sorted((line for line in tallies if score(line) > 0), key=weigh_place, reverse=True)
     if not ranked:
         return ()
     first, total = ranked[0], sum(map(score, ranked))

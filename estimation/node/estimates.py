@@ -11,13 +11,18 @@ from modewatch.estimation.node.layout import Layout
 from modewatch.estimation.numerics import conditioning
 from modewatch.estimation.numerics.clarity import measure_clarity
 from modewatch.estimation.numerics.fit import recent_gains
+from modewatch.estimation.numerics.spectrum import power_spectrum
 from modewatch.estimation.numerics.uncertainty import error_replicates, mean_power
 from modewatch.schemas.estimates import Estimate
 
 # Ambient noise seldom stands this far above its baseline, on any of a node's signals.
-_CHANCE_DB = 10.0
-# A true swing raises at least one other signal to within this much of the highest.
+_CHANCE_DB = 12.0
+# A true swing raises some other signal to within this much of the highest.
 _APART_DB = 6.0
+_BESIDE_BINS = 6
+# Traced back through more e-folds than this, a growing swing is too small to count as seen. A step
+# in a signal is fitted as one that grows very fast.
+_E_FOLDS = 1.5
 
 
 def make_estimates(
@@ -59,7 +64,7 @@ def make_estimates(
                 phasors=_scale_phasors(
                     state.a, l, *factors, layout.is_angle, window.y, tuning.shortest_span
                 ),
-                cycles=hz * span_s,
+                cycles=min(hz * span_s, _E_FOLDS * hz / max(pole.real, 1e-9)),
                 clarity_db=float(clarity_db[l]),
                 faulty_pmu=_find_faulty_pmu(assessment, l, layout),
                 noise_rise_db=_measure_noise_rise(assessment, l),
@@ -85,14 +90,24 @@ def _find_faulty_pmu(assessment: FilterAssessment, l: int, layout: Layout) -> st
     Such a fault turns one substation's angles together. A true swing of its angle would move its
     power too, and its neighbours would see it.
     """
-    excess_db = assessment.significance.excess_db[l]
-    top = int(np.argmax(np.nan_to_num(excess_db, nan=-np.inf)))
-    if (clock := layout.clocks[top]) < 0:
+    window, state, _, e, significance = assessment
+    excess_db = np.nan_to_num(significance.excess_db[l], nan=-np.inf)
+    top = int(np.argmax(np.where(layout.clocks >= 0, excess_db, -np.inf)))
+    if (clock := layout.clocks[top]) < 0 or excess_db[top] < _CHANCE_DB:
         return ""
-    others = layout.clocks != clock
-    if np.isnan(assessment.e[others]).all(axis=1).any():  # what is not measured proves nothing
+    # What is not measured proves nothing, so it takes its power and a neighbour.
+    others = (layout.clocks != clock) & np.isfinite(e).any(axis=1)
+    pmus = {layout.signals[m].pmu for m in others.nonzero()[0]}
+    if len(pmus) < 2 or layout.signals[top].pmu not in pmus:
         return ""
-    strengths = np.abs(assessment.filter.phasors[l]) / assessment.window.floors
+    # Where noise has risen, as beside a furnace, a signal shows the mode only if it is above that.
+    tuning, amplitudes = window.tuning, np.abs(state.phasors[l])
+    k = round(state.theta[2 * l] / tuning.omega_of(1))
+    beside = power_spectrum(e, tuning.size)[:, max(k - _BESIDE_BINS, 0) : k + _BESIDE_BINS + 1]
+    peak = amplitudes**2 * min(e.shape[1], tuning.size) / 6
+    above_db = 10 * np.log10(peak / (beside.mean(axis=1) + 1e-300) + 1e-30)
+    excess_db = np.fmin(excess_db, above_db)
+    strengths = amplitudes / window.floors
     ordinary = excess_db < min(_CHANCE_DB, excess_db[top] - _APART_DB)
     negligible = strengths < min(1.0, strengths[top] / 10)
     return layout.signals[top].pmu if (ordinary | negligible)[others].all() else ""
