@@ -29,7 +29,7 @@ from modewatch.schemas.records import NetworkStatus
 from modewatch.schemas.settings import load_settings
 
 ROOT = Path(__file__).resolve().parents[1]
-STOP_S, SWING_ENDS_S, END_S = 47, 65, 100
+STOP_S, SWING_ENDS_S, END_S = 47, 65, 110
 DEADLINE_S = 600  # each version may first have to compile its kernels
 # It fails if any module came from elsewhere, as an editable installation could bring about.
 MAIN = """

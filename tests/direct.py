@@ -27,6 +27,11 @@ class Run:
         return [mode for mode in found if time in (None, mode.time)]
 
 
+def drop_routine(alarms):
+    """Leave out the updates that only tell of an open alarm's cause, its size or its easing."""
+    return [alarm for alarm in alarms if alarm.reason not in ("explained", "larger", "improved")]
+
+
 def monitor(data, settings=None):
     """`data` is a Scenario or blocks."""
     blocks = simulate(data) if isinstance(data, Scenario) else data

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from direct import monitor
+from direct import drop_routine, monitor
 from false_alarms import healthy_grid
 
 from modewatch.estimation.node import bank
@@ -22,7 +22,7 @@ LARGE = {"amplitude_hz": 0.1, "amplitude_mw": 200}
 
 
 def story(run):
-    return [(alarm.state, alarm.reason) for alarm in run.alarms]
+    return [(alarm.state, alarm.reason) for alarm in drop_routine(run.alarms)]
 
 
 @pytest.mark.parametrize(
@@ -54,8 +54,10 @@ def test_unrelated_events_have_an_alarm_each():
 def test_hold_and_floors_are_settings():
     scenario = replace(GRID, events=(Event(0.9, 0, 70),))
     (usual,) = monitor(scenario).raised
-    (patient,) = monitor(scenario, Settings(alarms={"hold_s": 20})).raised
-    assert patient.time == usual.time + 12
+    run = monitor(scenario, Settings(alarms={"hold_s": 20}))
+    (patient,) = run.raised
+    first_s = min(mode.time for mode in run.near(0.9) if mode.time > 70)
+    assert usual.time < patient.time == first_s + 20
     assert not monitor(scenario, Settings(alarms={"floors": 30})).raised
 
 

@@ -5,6 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 import pytest
+from direct import drop_routine
 from msgspec.structs import replace
 from sites import assert_agree, claim, monitor_sites, ring_of, story
 
@@ -61,7 +62,8 @@ def test_sites_far_from_the_swinging_machines_report_their_mode(wecc):
     assert_agree([run.modes for run in runs.values()], range(15, 41), 1.408)
     assert not runs["site-4"].reports[29].testimonies[0].modes
     assert runs["site-4"].near(1.408, 30)[0].origin == "site-5"
-    assert all(story(run.alarms) == ["raised"] and not run.complaints for run in runs.values())
+    assert [story(run.alarms) for run in runs.values()] == [["raised"]] * 5
+    assert [run.complaints for run in runs.values()] == [{}] * 5
 
 
 def test_feedback_moves_the_filters_but_not_the_testimony():
@@ -73,7 +75,7 @@ def test_feedback_moves_the_filters_but_not_the_testimony():
 
     def filtered(run):
         (node,) = run.state.nodes.values()
-        return node.groups[0].bank.filter.poles[0]
+        return node.groups[0].ladder[0].bank.filter.poles[0]
 
     def poles(modes):
         return np.array(
@@ -159,6 +161,20 @@ def test_one_site_cannot_hide_an_alarm_that_two_others_bear_out(lies):
         assert alarm.time <= 26
 
 
+@pytest.mark.parametrize("shape", [(0, 1), (0, 1, 0.8)], ids=["alone", "borne out"])
+def test_one_site_can_neither_escalate_an_alarm_nor_hold_it_open(shape):
+    event = Event(HZ, 0, 10, 40, amplitude_hz=0.005, amplitude_mw=10, shape=shape)
+    blocks = simulate(Scenario(pmus=len(shape), duration_s=70, events=(event,)))
+    honest = ring(blocks)["site-2"]
+    run = ring(blocks, saying(claim(HZ, -2), after_s=25))["site-2"]
+    assert run.raised[0].time < 25
+    assert run.near(HZ, 70)[0].origin == "site-1", "the claim must be heard to the end"
+    assert story(run.alarms) == ["raised", "cleared"]
+    assert {(alarm.severity, alarm.priority) for alarm in run.alarms} == {("alarm", "low")}
+    assert run.alarms[-1].time == pytest.approx(honest.alarms[-1].time, abs=1)
+    assert not run.statuses[-1].open_alarms
+
+
 def sharing(blocks):
     link = Link(between=("site-1", "site-2"), share="measurements")
     return ring_of(2, blocks).model_copy(update={"links": (link,)})
@@ -203,7 +219,7 @@ def test_a_ring_cut_in_two_goes_on_and_heals():
     assert_agree(modes, range(47, 61), HZ)
     origins = [[run.near(HZ, time)[0].origin for run in runs.values()] for time in (44, 47)]
     assert origins == [["site-1"] * 2 + ["site-4"] * 3, ["site-1"] * 5]
-    assert all(story(run.alarms) == ["raised"] for run in runs.values())
+    assert [story(drop_routine(run.alarms)) for run in runs.values()] == [["raised"]] * 5
 
 
 def test_an_alarm_that_rests_on_others_has_no_data_while_they_are_cut_off():
@@ -217,7 +233,8 @@ def test_nor_does_it_clear_when_those_sites_lose_only_the_pmus_that_showed_it():
     lost = Outage(50, 75, (0, 3))  # after the swing has faded, and before its alarm would clear
     blocks = swing((1, 0, 0, 0.7, 0, 0, 0, 0, 0), duration_s=75, end_s=30, outages=(lost,))
     runs = monitor_sites(blocks, ring_of(3, blocks, alarms={"clear_s": 25}))
-    assert [story(run.alarms) for run in runs.values()] == [["raised", "no-data"]] * 3
+    stories = [story(drop_routine(run.alarms)) for run in runs.values()]
+    assert stories == [["raised", "no-data"]] * 3
 
 
 def test_our_login_is_not_sent_to_a_neighbours_broker():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from direct import monitor
+from direct import drop_routine, monitor
 from swing import BUSES, forcing, kick, poles, swing, terminal, terminals
 
 from modewatch.estimation.network.energy import measure_energy_flows
@@ -39,7 +39,10 @@ def test_a_forced_generator_with_a_pmu_is_named_though_others_swing_more(machine
     run = monitor(swing(EVERYWHERE, forcing(machine, hz), load_mw=3))
     name = terminal(*terminals(BUSES[machine])[0])
     assert first_sources(run) == {("at", name)}
-    (alarm,) = run.alarms  # lines that nearly tie must not make it chatter
+    (alarm,) = run.raised
+    # Lines that nearly tie must not make it chatter: only its cause may need explaining.
+    assert [a.cause for a in run.alarms if a.reason == "explained"] in ([], ["forced"])
+    assert drop_routine(run.alarms) == [alarm]
     assert f"at or behind {name}" in alarm.message
     assert alarm.pmus[0] != name or machine == 2
     shares = [source.share for source in alarm.sources]
@@ -97,24 +100,26 @@ def test_steady_with_harmonics_looks_forced():
     raised, told = monitor(swing(EVERYWHERE, forcing(0, 0.45, mw=(30, 0, 15)))).alarms
     assert raised.cause == "unknown"
     assert (told.reason, told.cause) == ("explained", "forced")
-    assert told.evidence == "it has kept its size, and it has harmonics"
+    assert told.evidence == "it has strong harmonics"
     assert "looks forced" in told.message
 
 
-def test_steady_alone_cannot_be_told():
+def test_steady_alone_looks_forced_once_it_has_lasted():
     force = forcing(0, 0.45, duration_s=110)
     force[:, 30 * 70 :] = 0
-    run = monitor(swing(terminals("ALPHA"), force))
-    assert {alarm.cause for alarm in run.alarms} == {"unknown"}
-    assert run.alarms[-1].evidence == "the only sign is that it has kept its size"
+    raised, told, cleared = monitor(swing(terminals("ALPHA"), force)).alarms
+    assert (raised.cause, told.cause, cleared.cause) == ("unknown", "forced", "forced")
+    assert (told.reason, cleared.state) == ("explained", "cleared")
+    assert told.evidence.startswith("it has kept its size for")
 
 
 def test_steady_on_a_well_damped_mode_looks_forced():
     hz = poles(0.8)[0].imag / 2 / np.pi
     force = forcing(0, hz, start_s=600, duration_s=660, mw=(60,))
-    last = monitor(swing(terminals("ALPHA"), force, load_mw=10)).alarms[-1]
-    assert last.cause == "forced"
-    assert "damping before" in last.evidence
+    alarms = monitor(swing(terminals("ALPHA"), force, load_mw=10)).alarms
+    assert alarms[-1].cause == "forced"
+    assert alarms[-1].evidence.startswith("it has kept its size for")
+    assert "natural" not in {alarm.cause for alarm in alarms}, "its build-up is no growing mode"
 
 
 def test_a_ringdown_of_a_mode_known_to_be_weak_looks_natural():

@@ -9,8 +9,8 @@ from modewatch.connectors.recordings import read_recording
 from modewatch.estimation.simulation import Event, Scenario, simulate
 from modewatch.pipelines.replay import replay
 
-# Raised at about 22 s, and cleared 15 s after it ends.
-BLOCKS = simulate(Scenario(pmus=6, duration_s=100, events=(Event(0.8, 0.0, 10, 75),)))
+# Raised at about 18 s, and cleared 23 s after it ends.
+BLOCKS = simulate(Scenario(pmus=6, duration_s=110, events=(Event(0.8, 0.0, 10, 75),)))
 PATIENT = {"silence_s": 600}  # a stall of the test's own publisher is then no silence
 
 
@@ -82,11 +82,11 @@ def test_an_alarm_outlives_a_kill_a_broker_restart_and_a_stop(kafka, prism, tmp_
         assert (job.stop(), job.stderr) == (0, "")
 
         job = live.run(*flags)
-        live.publish(during(BLOCKS, 70, 100))
-        live.wait_for_window(98)
+        live.publish(during(BLOCKS, 70, 110))
+        live.wait_for_window(108)
         assert (job.stop(), job.stderr) == (0, "") and "Resuming" in job.stdout
         assert story(live) == ["raised", "cleared"]
-        live.assert_equals_replay(during(BLOCKS, 0, 98))
+        live.assert_equals_replay(during(BLOCKS, 0, 108))
 
 
 def test_silence_keeps_an_alarm_open_even_across_a_kill(kafka, prism, tmp_path):
@@ -99,9 +99,9 @@ def test_silence_keeps_an_alarm_open_even_across_a_kill(kafka, prism, tmp_path):
         assert (live.statuses()[-1].verdict, live.statuses()[-1].pmus_watched) == ("alarm", 0)
         job.kill()
 
-        live.publish(during(BLOCKS, 55, 100))
+        live.publish(during(BLOCKS, 55, 110))
         job = live.run(*flags)
-        live.wait_for_window(101)
+        live.wait_for_window(111)
         assert story(live) == ["raised", "no-data", "data-restored", "cleared"]
         assert live.statuses()[-1].verdict == "unknown"
 

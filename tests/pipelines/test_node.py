@@ -8,7 +8,7 @@ from importlib.resources import files
 import numpy as np
 import pytest
 from confluent_kafka import Producer
-from direct import monitor
+from direct import drop_routine, monitor
 from live import Live, during
 from live_sites import LiveSites
 from msgspec.structs import replace
@@ -58,11 +58,13 @@ def test_wecc_on_two_brokers_with_modes_only_through_a_kill_and_a_lost_broker(ka
         assert not net.of("site-4", "pre_estimates")[-1].testimonies[0].modes
         assert net.of("site-4", "modes")[-1].origin == "site-5"
 
+        # State is saved every 10 s, and with each alarm record.
+        saved_s = max(10, net.of("site-3", "alarms")[-1].time)
         net.kill("site-3")
         net.advance(25)
         assert_agree(net.modes(), range(19, 26), 1.408)
         net.revive("site-3")
-        assert "Resuming from the state saved at 13 s" in net.running["site-3"].stdout
+        assert f"Resuming from the state saved at {saved_s:.0f} s" in net.running["site-3"].stdout
         net.advance(32)
         assert_agree(net.modes(), range(26, 33), 1.408)
         assert net.link("site-2", "site-3") == ["good", "late", "good"]
@@ -127,26 +129,27 @@ def test_a_liar_shared_measurements_and_a_ring_cut_in_two(kafka, tmp_path):
         net.stop_all()
         for name in NAMES:
             alarms = net.of(name, "alarms")
-            assert story(alarms) == ["raised"], name
+            assert story(drop_routine(alarms)) == ["raised"], name
             assert alarms[0].frequency_hz == pytest.approx(0.8, abs=0.01)
 
     (path,) = tmp_path.glob("site-2-*.state")
     (group,) = unpack(path.read_bytes(), SavedSite).site.joint["site-1"].groups
-    assert group.bank.filter and [member.pmu for member in group.members] == ["PMU-002", "PMU-001"]
+    assert group.ladder[0].bank.filter
+    assert [member.pmu for member in group.members] == ["PMU-002", "PMU-001"]
 
 
 def test_with_no_site_it_monitors_the_fleet_as_replay_does_through_a_kill(kafka, tmp_path):
-    blocks = simulate(Scenario(pmus=4, duration_s=62, events=(Event(0.8, 0.0, 10, 35),)))
+    blocks = simulate(Scenario(pmus=4, duration_s=72, events=(Event(0.8, 0.0, 10, 35),)))
     sections = {"live": {"silence_s": 600}, "exchange": {"feedback": False}}
     with Live(kafka.bootstrap, tmp_path, blocks, **sections) as live:
-        for start_s, end_s, ending, status in (0, 27, "kill", -9), (27, 62, "stop", 0):
+        for start_s, end_s, ending, status in (0, 27, "kill", -9), (27, 72, "stop", 0):
             node = live.start("node", "--state", tmp_path)
             live.wait_for_heartbeat()
             live.publish(during(blocks, start_s, end_s), batch=10)
             live.wait_for_window(end_s - 2)
             assert (getattr(node, ending)(), node.stderr) == (status, "")
         assert node.stdout.startswith("Resuming")
-        expected = monitor(during(blocks, 0, 60), live.settings)
+        expected = monitor(during(blocks, 0, 70), live.settings)
         assert story(expected.alarms) == ["raised", "cleared"]
         for role in ("modes", "alarms"):
             assert live.read(role) == [replace(r, site="all") for r in getattr(expected, role)]

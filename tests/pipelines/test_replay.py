@@ -22,7 +22,7 @@ from modewatch.transforms import GatherBlocks, MonitorOscillations
 
 SCENARIO = Scenario(
     pmus=4,
-    duration_s=90,
+    duration_s=105,
     channels="phasors",
     ambient=TYPICAL_AMBIENT,
     events=(Event(0.7, 0, 20, 50), Event(1.6, 4, 30)),
@@ -40,7 +40,10 @@ def blocks():
 @pytest.fixture(scope="module")
 def expected(blocks):
     run = monitor(blocks)
-    assert [alarm.state for alarm in run.alarms] == ["raised", "cleared"]
+    for hz in (0.7, 1.6):
+        states = [alarm.state for alarm in run.alarms if abs(alarm.frequency_hz - hz) < 0.02]
+        assert [state for state in states if state != "updated"] == ["raised", "cleared"]
+    assert len(run.raised) == 2
     return run
 
 

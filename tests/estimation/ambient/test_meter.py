@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ambient import crowded, last_estimate, measure, two_modes, views_of
-from direct import monitor
+from direct import drop_routine, monitor
 
 from modewatch.estimation.network import covariances
 from modewatch.estimation.simulation import (
@@ -155,7 +155,12 @@ def test_old_data_is_forgotten_over_a_long_outage():
 def test_sliding_damping_raises_an_alert_with_no_ringdown_and_recovery_clears_it():
     sliding = replace(SLOW, slides=(Slide(600, 1500, 2), Slide(2100, 2200, 9)))
     run = monitor(replace(GRID, duration_s=3600, ambient=(sliding, FAST)))
-    raised, cleared = run.alarms
+    raised, cleared = (alarm for alarm in run.alarms if alarm.alarm_id.endswith("/alert"))
+    # At 2% the noise alone can swing the mode enough for an alarm, but only while that is true.
+    swings = [alarm for alarm in run.alarms if alarm.alarm_id != raised.alarm_id]
+    assert [alarm.state for alarm in drop_routine(swings)] in ([], ["raised", "cleared"])
+    assert all(1350 < alarm.time < raised.time for alarm in swings)  # it passes 3% at 1350 s
+    assert all(alarm.mode_id == raised.mode_id for alarm in swings)
     assert (raised.reason, raised.severity) == ("ambient-damping", "alert")
     assert 1050 < raised.time < 2100  # the truth passes 5% at 1050 s
     assert raised.frequency_hz == pytest.approx(0.3, abs=0.01)
