@@ -102,5 +102,7 @@ def test_one_pmu_alone():
 def test_the_example_pipeline(tmp_path):
     example = Path(__file__).parents[2] / "examples/own_pipeline.py"
     subprocess.run([sys.executable, example, tmp_path / "alarms.txt"], check=True)
-    (message,) = (tmp_path / "alarms.txt").read_text().splitlines()
-    assert message.startswith("A 0.80 Hz oscillation is poorly damped")
+    messages = (tmp_path / "alarms.txt").read_text().splitlines()
+    assert len(messages) in (2, 3)  # it is raised, may pass a priority level, and is explained
+    assert all(text.startswith("A 0.80 Hz oscillation is poorly damped") for text in messages)
+    assert any("looks forced" in text for text in messages)
