@@ -116,8 +116,9 @@ def test_a_bad_clock_is_named_and_raises_nothing():
     ("event", "rate_hz", "cycles"),
     [
         pytest.param(forced(0.06, 300, mw=100, start_s=340), 30, CLEAN_CYCLES, id="0.06 Hz"),
-        pytest.param(forced(0.2, 200, start_s=340), 0.5, CLEAN_CYCLES, id="0.5 frames/s"),
-        pytest.param(forced(0.2, 200, start_s=340), 1, CLEAN_CYCLES, id="1 frame/s"),
+        # Such data is analysed every 4 s, and first 16 s after an onset.
+        pytest.param(forced(0.2, 200, start_s=340), 0.5, UNTIDY_CYCLES, id="0.5 frames/s"),
+        pytest.param(forced(0.2, 200, start_s=340), 1, UNTIDY_CYCLES, id="1 frame/s"),
         pytest.param(in_voltage(100, 30), 240, CLEAN_CYCLES, id="100 Hz"),
         pytest.param(forced(0.4, 150, wander_pct=8), 30, UNTIDY_CYCLES, id="wandering"),
         pytest.param(forced(0.6, 180, waxing_s=60), 30, CLEAN_CYCLES, id="waxing"),
@@ -153,7 +154,8 @@ def test_bursts_raise_two_alarms_at_most():
 
 
 def test_a_swing_that_begins_before_there_is_a_baseline_is_raised_while_it_lasts():
-    event = forced(0.6, 100, start_s=2)
+    """With its start unseen, the cause takes 100 cycles."""
+    event = forced(0.6, 200, start_s=2)
     assert_caught(watch_to_the_end(event), event, cycles=50)
 
 
@@ -184,7 +186,8 @@ def test_a_small_open_alarm_does_not_hide_a_mode_that_grows_at_twice_its_frequen
     run = monitor(grid(240, small, growing))
     assert [alarm.frequency_hz for alarm in run.raised] == pytest.approx([0.6, 1.2], rel=0.03)
     first, second = run.raised
-    assert first.time < growing.start_s < second.time < growing.start_s + 4 + UNTIDY_CYCLES / 1.2
+    # It keeps its phase to the first, whose PMUs it shares, so it must show 15 cycles of growth.
+    assert first.time < growing.start_s < second.time < growing.start_s + 4 + 15 / 1.2
     assert second.pmus[0] == "PMU-003"
 
 
