@@ -32,8 +32,9 @@ _REMEMBERED_S = 120
 _SUNK, _STOPPED = 0.4, 0.03
 _PRIORITY_CYCLES, _PRIORITY_HYSTERESIS = 10, 0.7
 _FAULT_SHARE = 0.3
-# A member of an event banks only this much of its on-delay, and must earn the rest by itself.
-_MEMBER_PROGRESS = 0.5
+# A swing keeps only this much of the on-delay that it earned while another event or a fault of
+# measurement explained it.
+_EXPLAINED_PROGRESS = 0.5
 _UNPROVEN = "it has not stood out from the noise for long enough"
 
 
@@ -197,8 +198,8 @@ def _assess_pending(
         extend_swing(alarm.swing, mode, view), mode, parents, settings
     )
     withheld = ""
-    if swing.member_s:
-        step = min(step, _MEMBER_PROGRESS - alarm.progress)
+    if swing.member_s or (_is_fault(alarm.swing) and not _is_fault(swing)):
+        step = min(step, _EXPLAINED_PROGRESS - alarm.progress)
     if membership:
         withheld = f"it is a {membership.kind} of the {membership.parent.hz:.3g} Hz oscillation"
     elif swing.member_s:
