@@ -50,7 +50,7 @@ def find_membership(
     swing: Swing, mode: NetworkMode, parents: Iterable[Parent], settings: Settings
 ) -> tuple[Swing, Membership | None]:
     """Return the event that a mode belongs to, if any, and its swing with that test's memory."""
-    estimate, hz = mode.estimate, mode.estimate.frequency_hz
+    estimate = mode.estimate
     sizeable = [
         p for p in parents if p.mode is not mode and estimate.strength <= _MUCH * p.strength
     ]

@@ -23,6 +23,9 @@ from modewatch.schemas.settings import Settings
 _UNCLEAR_PER_S, _UNCLEAR_PCT = 0.02, 0.7
 # At this clarity two peers must agree for several cycles, so a moment's slip raises nothing.
 _MOST_PEER_CLARITY_DB = 10.0
+# An honest site's first estimates can blend two close modes and be set aside. So a site is said to
+# disagree only when it is this many times as far off.
+_DISSENT = 2.0
 
 
 class _SiteEstimate(NamedTuple):
@@ -59,7 +62,7 @@ def agree(
     joint: Sequence[tuple[str, NetworkMode]],
     settings: Settings,
 ) -> tuple[NetworkView, dict[str, str]]:
-    """Return the agreed view, and the reason for each site whose estimate was set aside.
+    """Return the agreed view, and the reason for each site whose estimate is far from it.
 
     `joint` has the modes of the filters that also take a neighbour's samples, with its name.
     """
@@ -73,7 +76,7 @@ def agree(
         mode, centre = _settle_mode(group, settings)
         modes.append(mode)
         for estimate in group:
-            if not _agrees(estimate, centre, settings):
+            if not _agrees(estimate, centre, settings, _DISSENT):
                 source = "it finds" if estimate.votes else "its samples give"
                 why = f"{source} {_describe(estimate)}, against {_describe(centre)}"
                 dissent.setdefault(estimate.origin, why)
@@ -176,10 +179,12 @@ def _find_centre(group: list[_SiteEstimate]) -> _SiteEstimate:
     return min(voters, key=lambda e: (distance(e), e.own is None, e.summary.damping_factor_per_s))
 
 
-def _agrees(estimate: _SiteEstimate, centre: _SiteEstimate, settings: Settings) -> bool:
+def _agrees(
+    estimate: _SiteEstimate, centre: _SiteEstimate, settings: Settings, slack: float = 1.0
+) -> bool:
     spread = math.hypot(estimate.summary.std_per_s, centre.summary.std_per_s)
     tolerance = abs(centre.pole) * settings.exchange.tolerance_pct / 100
-    return abs(estimate.pole - centre.pole) <= 3 * spread + tolerance
+    return abs(estimate.pole - centre.pole) <= slack * (3 * spread + tolerance)
 
 
 def _combine(kept: list[_SiteEstimate], corroborating: list[_SiteEstimate]) -> NetworkMode:
