@@ -42,6 +42,7 @@ class Standing(NamedTuple):
     """This is what the alarms made of one mode, for its record."""
 
     notable: bool  # it has an alarm, is near one, or belongs to one
+    unproven: bool  # it seems to grow and is not notable: a fit makes such modes of noise or a step
     harmonic_of_hz: float | None
     why_no_alarm: str
 
@@ -332,8 +333,10 @@ def _sum_up(
     low = mode.estimate.damping_ratio_pct < settings.alarms.alert_pct
     unusual = mode.estimate.novelty_db >= settings.tracking.report_db
     near = assessment.step < 0 or not alarm.progress if alarm.published else alarm.progress >= 0.5
+    notable = near or bool(harmonic and harmonic.is_open and unusual)
     return Standing(
-        notable=near or bool(harmonic and harmonic.is_open and unusual),
+        notable=notable,
+        unproven=not notable and mode.upper_pct < settings.alarms.critical_pct,
         harmonic_of_hz=harmonic.hz if harmonic else None,
         why_no_alarm=assessment.withheld if low else "",
     )

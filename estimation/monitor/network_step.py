@@ -45,6 +45,7 @@ def step_network(
     alarmed = {alarm.published.mode_id for alarm in outcome.alarms if alarm.published}
     shown = {track.mode_id for track in tracks if track.reported and not track.unseen_s}
     shown |= {mode_id for mode_id, standing in outcome.standings.items() if standing.notable}
+    shown -= {mode_id for mode_id, standing in outcome.standings.items() if standing.unproven}
     modes = [
         make_mode_record(mode, view, settings, outcome.standings.get(mode.mode_id))
         for mode in view.modes

@@ -215,7 +215,8 @@ class TrackingSettings(Section):
     report_db: float = Field(
         7.0,
         description="A mode is reported once it is this many dB above the baseline spectrum, or "
-        "has lasted, or nears an alarm. Load noise often stirs modes briefly.",
+        "has lasted, or nears an alarm. One that seems to grow must near an alarm, since load "
+        "noise often stirs modes briefly.",
     )
     report_cycles: float = Field(
         20.0, ge=0, description="A mode has lasted after this many cycles."

@@ -129,7 +129,9 @@ def test_a_liar_shared_measurements_and_a_ring_cut_in_two(kafka, tmp_path):
         net.stop_all()
         for name in NAMES:
             alarms = net.of(name, "alarms")
-            assert story(drop_routine(alarms)) == ["raised"], name
+            # site-5 sees no swing itself, and the cut left it only one site's word for it.
+            cut_off = ["no-data", "data-restored"] * (name == "site-5")
+            assert story(drop_routine(alarms)) == ["raised", *cut_off], name
             assert alarms[0].frequency_hz == pytest.approx(0.8, abs=0.01)
 
     (path,) = tmp_path.glob("site-2-*.state")
