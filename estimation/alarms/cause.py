@@ -82,8 +82,10 @@ def judge_cause(swing: Swing, record: AlarmRecord, settings: Settings) -> tuple[
         return "forced", "it has stopped and come back"
     if swing.onset_seen or whole.cycles >= _UNSEEN_ONSET_CYCLES:
         undamped = abs(swing.mean_pct) < _FLAT_PCT
-        for trend in (whole, late) if undamped else ():
-            if trend.cycles >= settings.sources.constant_cycles and trend.is_flat(_FLAT_PCT):
+        # Where the filter's own damping does not confirm it, the envelope needs longer.
+        least_cycles = settings.sources.constant_cycles if undamped else _LONG_CYCLES
+        for trend in whole, late:
+            if trend.cycles >= least_cycles and trend.is_flat(_FLAT_PCT):
                 return "forced", f"it has kept its size for {trend.cycles:.0f} cycles"
         level = abs(whole.slope) < math.tau * _FLAT_PCT / 100
         if level and whole.cycles >= _LONG_CYCLES * (1 if undamped else 1.5):
