@@ -28,6 +28,7 @@ class Recording:
     notes: tuple[str, ...] = ()  # what was assumed, repaired or dropped, a sentence each
     columns: tuple[ColumnUse, ...] = ()
     warnings: tuple[str, ...] = ()  # those of the notes that cast doubt on the results
+    time_zone: str | None = None  # in which its dates are shown; unset is UTC
 
     @property
     def windows(self) -> range:

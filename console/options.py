@@ -21,6 +21,11 @@ Channels = Annotated[
     list[str] | None,
     typer.Option(metavar="GLOB", help="Read only the matching columns. May be repeated."),
 ]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Seconds on the recording's clock, or a time as shown."),
+]
+End = Annotated[str | None, typer.Option(metavar="TIME", help="The same, for the end.")]
 Bootstrap = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Kafka brokers. Overrides the settings.")
 ]

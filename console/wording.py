@@ -2,9 +2,12 @@
 
 import time
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
+
+from modewatch.connectors.recording import Recording
 
 NOTICE_TITLES = {"measurement-fault": "Measurement fault", "band-energy": "Band energy"}
 
@@ -16,22 +19,38 @@ class Clock:
     start_s: int
     end_s: int
     dated: bool
+    time_zone: str | None = None
+
+    @classmethod
+    def of(cls, recording: Recording) -> "Clock":
+        windows = recording.windows
+        return cls(windows.start, windows.stop, recording.dated, recording.time_zone)
 
     def moment(self, time_s: float) -> str:
         """Format a time within the recording, with its day only if the recording spans several."""
         if not self.dated:
             return f"{time_s:.0f} s"
-        return _format_utc(time_s, with_day=self.start_s // 86400 != self.end_s // 86400)
+        first, last = (self.localise(end_s).date() for end_s in (self.start_s, self.end_s))
+        return _format_date(self.localise(time_s), with_day=first != last)
 
     def full(self, time_s: float) -> str:
-        return _format_utc(time_s, with_day=True) if self.dated else self.moment(time_s)
+        return _format_date(self.localise(time_s), True) if self.dated else self.moment(time_s)
 
     def span(self, start_s: float, end_s: float) -> str:
         return f"{self.moment(start_s).rpartition(' ')[0]} to {self.moment(end_s)}"
 
+    def localise(self, time_s: float) -> datetime:
+        return datetime.fromtimestamp(time_s, ZoneInfo(self.time_zone) if self.time_zone else UTC)
 
-def _format_utc(time_s: float, with_day: bool) -> str:
-    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d " * with_day + "%H:%M:%S UTC")
+    @property
+    def axis(self) -> tuple[float, str]:
+        """Return the offset from UTC and the zone of a chart, which keeps those of its start."""
+        start = self.localise(self.start_s if self.dated else 0)
+        return (start.utcoffset() or timedelta()).total_seconds(), start.tzname() or "UTC"
+
+
+def _format_date(moment: datetime, with_day: bool) -> str:
+    return moment.strftime("%Y-%m-%d " * with_day + "%H:%M:%S %Z")
 
 
 def format_duration(seconds: float) -> str:
@@ -86,4 +105,5 @@ def format_moment(time_s: float) -> str:
     """Format a live record's time, with its day unless that is today."""
     if not is_dated(time_s):
         return f"{time_s:.0f} s"
-    return _format_utc(time_s, with_day=time_s // 86400 != time.time() // 86400)
+    today = time_s // 86400 == time.time() // 86400
+    return _format_date(datetime.fromtimestamp(time_s, UTC), with_day=not today)

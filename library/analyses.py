@@ -4,10 +4,12 @@ Each imports what it needs when it is called, so that reading loads neither numb
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 from modewatch.advice import reword_errors, warn_caller
 from modewatch.arguments import SettingsSource, Time, combine_settings, convert_to_seconds
+from modewatch.connectors.clock_times import cut_recording
 from modewatch.connectors.recording import Recording
 from modewatch.connectors.recordings import Source, read_recording
 from modewatch.schemas.errors import InputError
@@ -53,14 +55,20 @@ def read(
 def replay(
     data: Data,
     *,
+    start: Time = None,
+    end: Time = None,
     rate_hz: float | None = None,
     channels: str | Sequence[str] | None = None,
     names: Iterable[str] | None = None,
     name: str | None = None,
     settings: SettingsSource = None,
 ) -> "ReplayResult":
-    """Run the monitor over data, and return its modes and alarms. The arguments are `read`'s."""
+    """Run the monitor over data, and return its modes and alarms.
+
+    `start` and `end` keep only a part, and are given as to `estimate`. The rest are `read`'s.
+    """
     recording, resolved = _prepare(data, rate_hz, channels, names, name, settings)
+    recording = cut_recording(recording, *(convert_to_seconds(t, recording) for t in (start, end)))
     warn_caller(recording.warnings)
 
     from modewatch.pipelines.replay import replay as replay_recording
@@ -91,7 +99,7 @@ def estimate(
 
     Args:
         start: When the span starts, as seconds on the recording's clock or as a date and time.
-            With neither this nor `end`, the span is that of the largest swing.
+            With neither this nor `end`, the span is that of the main event.
         end: When it ends.
         method: The estimator. The default, "cekf", is the most accurate.
         graph: How the nodes of "dekf" and "dekf-r" are linked.
@@ -104,8 +112,8 @@ def estimate(
     chosen = combine_settings(
         settings, estimate={"method": method, "graph": graph, "weights": weights}
     )
-    start_s, end_s = (convert_to_seconds(time, chosen) for time in (start, end))
     recording, chosen = _prepare(data, rate_hz, channels, names, name, chosen)
+    start_s, end_s = (convert_to_seconds(time, recording) for time in (start, end))
     with reword_errors():
         found = estimate_selection(select_span(recording.blocks, start_s, end_s, chosen), chosen)
     result = EstimateResult(recording, chosen, found.modes, found)
@@ -130,4 +138,5 @@ def _prepare(
             "a Recording has been read already; give rate_hz, channels, names and name to"
             " modewatch.read with the data itself"
         )
-    return data, settings
+    zone = settings.input.time_zone
+    return (data if zone in (None, data.time_zone) else replace(data, time_zone=zone)), settings

@@ -3,14 +3,15 @@
 import math
 import os
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TypeAlias
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import ValidationError
 
+from modewatch.connectors.clock_times import parse_time
+from modewatch.connectors.recording import Recording
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings, load_settings
 
@@ -29,15 +30,14 @@ def combine_settings(source: SettingsSource, **sections: dict[str, object]) -> S
     return settings
 
 
-def convert_to_seconds(time: Time, settings: Settings) -> float | None:
+def convert_to_seconds(time: Time, recording: Recording) -> float | None:
     """Return a time on the recording's clock. A date with no zone is in the zone of the data."""
     if time is None:
         return None
     try:
-        value = _parse_time(time)
-        if isinstance(value, datetime):
-            zone = ZoneInfo(name) if (name := settings.input.time_zone) else UTC
-            value = value.replace(tzinfo=value.tzinfo or zone).timestamp()
+        value = _unwrap_time(time)
+        if isinstance(value, str):
+            return parse_time(value, recording)
         if math.isfinite(value):
             return value
     except (TypeError, ValueError):
@@ -45,18 +45,16 @@ def convert_to_seconds(time: Time, settings: Settings) -> float | None:
     raise InputError(f"{time!r} is no time; give start and end as seconds, or as dates with times")
 
 
-def _parse_time(time: Any) -> float | datetime:
+def _unwrap_time(time: Any) -> float | str:
     if isinstance(time, np.datetime64):
         time = time.astype("datetime64[us]").item()
     if isinstance(time, datetime):
-        return time
+        return time.isoformat()
     if isinstance(time, timedelta):
         return time.total_seconds()
     if isinstance(time, np.timedelta64):
         return float(time / np.timedelta64(1, "s"))
-    if isinstance(time, str) and ":" in time:
-        return datetime.fromisoformat(time)
-    return float(time)
+    return time if isinstance(time, str) else float(time)
 
 
 def _load(source: SettingsSource) -> Settings:

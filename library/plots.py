@@ -93,7 +93,7 @@ def _make_figure(headings: list[str], heights: list[float], title: str, clock: C
         margin={"t": top, "b": 60},
     )
     figure.update_annotations(font_size=12)
-    figure.update_xaxes(title_text="Time, UTC" if clock.dated else "Time, s", row=rows)
+    figure.update_xaxes(title_text=f"Time, {clock.axis[1] if clock.dated else 's'}", row=rows)
     return figure
 
 
@@ -141,7 +141,9 @@ def _add_verdicts(figure: Figure, spans: list[dict[str, Any]], clock: Clock) -> 
 def _place(offsets_s: list[float], clock: Clock) -> np.ndarray:
     """Return the places on the time axis for seconds since the recording's first window."""
     times_s = clock.start_s + np.array(offsets_s, float)
-    return np.round(times_s * 1e3).astype("datetime64[ms]") if clock.dated else times_s
+    if not clock.dated:
+        return times_s
+    return np.round((times_s + clock.axis[0]) * 1e3).astype("datetime64[ms]")
 
 
 def _escape(text: str) -> str:

@@ -23,6 +23,7 @@ from modewatch.console.cli import build_app
 from modewatch.console.printing.settings_reference import COMMAND, write_settings_reference
 from modewatch.console.printing.settings_text import find_section
 from modewatch.schemas.settings import Settings, load_settings
+from modewatch.schemas.settings.section import is_retired
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -234,6 +235,9 @@ def test_the_page_of_settings_is_up_to_date():
 def test_every_setting_is_on_that_page_and_described_with_its_unit():
     page = write_settings_reference()
     for name, field in list_settings():
+        if is_retired(field):
+            assert f"`{name}`" in page, name
+            continue
         unit = next((words for end, words in UNITS.items() if name.endswith(end)), "")
         assert field.description and unit in field.description, name
         assert name == "version" or f"| `{name.split('.')[-1]}` |" in page, name

@@ -85,7 +85,7 @@ class _Capture:
             while data := file.read(1 << 20):
                 self._take(splitter.feed(data))
             self._take(splitter.finish())
-        self._keep(self._decoder.finish())
+        self._decoder.finish()
 
     def _read_packets(self, file: BinaryIO, ng: bool) -> None:
         from modewatch.connectors.c37118.packets import Conversation, Packets

@@ -1,68 +1,72 @@
 """This module chooses which of a PMU's values become channels, and converts them to our units.
 
-CFG-2 says only whether a phasor is a voltage or a current, so phases and lines come from its name.
+CFG-2 says only whether a phasor is a voltage or a current. Its phase and line come from its name,
+and its value confirms or overrules that.
 """
 
 import cmath
 import math
-import re
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple, cast
 
 from modewatch.connectors.c37118.config import Station
+from modewatch.connectors.channels.names import read_header
+from modewatch.connectors.channels.phasors import (
+    BALANCED,
+    LOADED,
+    could_be_phases,
+    find_phase_sets,
+    find_positive_sequence,
+    find_stem,
+)
+from modewatch.connectors.channels.vocabulary import UNITS
 from modewatch.schemas.samples import Channel, Quantity
 
 _DEGREES = 180 / math.pi
-_TURN = cmath.rect(1, math.tau / 3)
-_SEQUENCE = r"(?:pos(?:itive)?|neg(?:ative)?|zero?)(?:[ _.-]?seq(?:uence)?)?"
-_MARK = rf"{_SEQUENCE}|ps|ns|zs|[abc012pn+]|-(?!\w)"
-_KIND = {False: r"(?:voltage|volts?|[vu])", True: r"(?:current|amps?|i)"}
-# In order of trust. The last two are for names run together, such as VALPM or NORTHVA.
-_FORMS = (
-    rf"(?<![a-z]){{kind}}[ _]?(?:ph(?:ase)?[ _]?)?(?P<mark>{_MARK})(?![a-z0-9])",
-    rf"(?<![a-z])(?P<mark>{_SEQUENCE})(?:[ _]?{{kind}})?(?![a-z])",
-    r"(?<![a-z])(?:{kind}[ _])?ph(?:ase)?[ _]?(?P<mark>[abc])(?:[ _]{kind})?(?![a-z])",
-    r"(?<![a-z0-9]){kind}(?P<mark>)(?![a-z0-9])",
-    r"^{kind}(?P<mark>[abc012])(?=[a-z]{{1,2}}pm$|[a-z]$)",
-    r"{kind}(?P<mark>[abc012p+])$",
-)
-_PATTERNS = {
-    current: [re.compile(form.format(kind=kind), re.IGNORECASE) for form in _FORMS]
-    for current, kind in _KIND.items()
-}
-_ANALOG_UNIT = re.compile(r"(?i)(?<![a-z])(mw|mvar|hz)[\])]?$")
-_ANALOGS: dict[str, tuple[Quantity, str]] = {
-    "mw": ("active_power", "MW"),
-    "mvar": ("reactive_power", "Mvar"),
-    "hz": ("frequency", "Hz"),
-}
-_SEPARATORS = " _.:/-,[("
+_ANALOG_UNITS = "MW", "Mvar", "Hz"
+_PHASES, _PAIRS = ("a", "b", "c"), ("ab", "bc", "ca")
+_SEQUENCES = {"0": "zero", "1": "positive", "2": "negative"}
+# Under these volts and amperes a phasor is noise, and its angle shows nothing.
+_LIVE = {False: 20.0, True: 2.0}
+_read_name = lru_cache(maxsize=4096)(read_header)  # a fleet's stations repeat their names
+
+
+class _Group(NamedTuple):
+    """A group is the phasors that their names, or their values, put on one bus or line."""
+
+    line: str
+    current: bool
+    places: dict[str, int]  # by phase, sequence, digit, or "" for a phasor with no mark
 
 
 class _Kept(NamedTuple):
     line: str
     current: bool
-    phasors: tuple[int, ...]  # one, or phases A, B and C
-    lead_deg: float = 0.0  # added to a lone phase's angle, to stand for the positive sequence
+    phasors: tuple[int, ...]  # one, or three phases
+    lead_deg: float = 0.0  # added to its angle, to stand for the positive sequence
+    scale: float = 1.0
 
 
 class ChannelMap:
     """The map turns a station's values into channels.
 
     Frequency comes first, then each voltage and current as magnitude and angle, then the analogs.
+    `x` is a frame's values, as a `BlockCodec` decodes them. Without it the names alone decide.
     """
 
-    def __init__(self, station: Station) -> None:
-        kept = _choose(station)
-        self.left_out = [
-            phasor.name
-            for i, phasor in enumerate(station.phasors)
-            if not any(i in k.phasors for k in kept)
-        ]
+    def __init__(self, station: Station, x: Sequence[float] = ()) -> None:
+        values = list_live_phasors(station, x)
+        self.live = sum(map(cmath.isfinite, values))  # the phasors whose values had a say
+        kept = _choose(station, values)
+        used = {i for k in kept for i in k.phasors}
+        self.left_out = [phasor.name for i, phasor in enumerate(station.phasors) if i not in used]
         at = 2 * len(station.phasors)
         self._frequency_at, self._analogs = at, slice(at + 2, at + 2 + len(station.analogs))
         self._phasors = [
-            (2 * k.phasors[0], k.phasors[1:], 1.0 if k.current else 1e-3, k.lead_deg) for k in kept
+            (2 * k.phasors[0], k.phasors[1:], k.scale * (1.0 if k.current else 1e-3), k.lead_deg)
+            for k in kept
         ]
         channels = [Channel("f", "frequency", "Hz")]
         for k in kept:
@@ -78,22 +82,31 @@ class ChannelMap:
         values = [x[self._frequency_at]]
         for i, other_phases, scale, lead_deg in self._phasors:
             if other_phases:
-                magnitude, angle = _positive_sequence(x, i, *other_phases)
-                values += magnitude * scale, angle * _DEGREES
+                magnitude, angle = _merge_phases(x, i, *other_phases)
+                values += magnitude * scale, angle * _DEGREES + lead_deg
             else:
                 values += x[i] * scale, x[i + 1] * _DEGREES + lead_deg
         return values + x[self._analogs]
 
 
-def _positive_sequence(x: list[float], at: int, second: int, third: int) -> tuple[float, float]:
+def list_live_phasors(station: Station, x: Sequence[float]) -> list[complex]:
+    """Return each phasor's value in a frame, or NaN where it is missing or dead."""
+    return [
+        cmath.rect(x[2 * i], x[2 * i + 1])
+        if x and _LIVE[phasor.current] < x[2 * i] < 1e12 and math.isfinite(x[2 * i + 1])
+        else complex(math.nan)
+        for i, phasor in enumerate(station.phasors)
+    ]
+
+
+def _merge_phases(x: list[float], at: int, second: int, third: int) -> tuple[float, float]:
     try:
-        a, b, c = (cmath.rect(x[i], x[i + 1]) for i in (at, 2 * second, 2 * third))
+        z = find_positive_sequence(
+            *(cmath.rect(x[i], x[i + 1]) for i in (at, 2 * second, 2 * third))
+        )
     except ValueError:  # an infinite angle
         return math.nan, math.nan
-    forward, backward = a + b * _TURN + c / _TURN, a + b / _TURN + c * _TURN
-    # Where the phases rotate A-C-B, the sequences change places.
-    z = backward if abs(backward) > 2 * abs(forward) else forward
-    return abs(z) / 3, math.atan2(z.imag, z.real)
+    return abs(z), math.atan2(z.imag, z.real)
 
 
 def _make_phasor_channels(kept: _Kept) -> list[Channel]:
@@ -110,74 +123,108 @@ def _make_phasor_channels(kept: _Kept) -> list[Channel]:
 
 
 def _make_analog_channel(unique: str, name: str, is_float: bool) -> Channel:
-    """Make the channel of an analog, with a unit only if it is a float whose name ends in one.
+    """Make the channel of an analog, with a unit only if it is a float whose name gives one.
 
     The protocol gives an analog no unit, and leaves an integer's scale to the user.
     """
-    if is_float and (found := _ANALOG_UNIT.search(name)):
-        quantity, unit = _ANALOGS[found[1].lower()]
-        return Channel(unique, quantity, unit, name[: found.start()].strip(_SEPARATORS))
+    r = _read_name((name,))
+    if is_float and r.unit in _ANALOG_UNITS:
+        line = _join(r.name, r.line, r.mark, r.index)
+        return Channel(unique, cast(Quantity, UNITS[r.unit].kind), r.unit, line)
     return Channel(unique, "other", "" if is_float else "counts")
 
 
-def _choose(station: Station) -> list[_Kept]:
-    groups: dict[tuple[bool, str], dict[str, int]] = defaultdict(dict)
-    for i, phasor in enumerate(station.phasors):
-        line, mark = _read_name(phasor.name, phasor.current)
-        if mark in groups[phasor.current, line]:  # two phasors of one name
-            line = f"{line} #{i + 1}".strip()
-        groups[phasor.current, line][mark] = i
+def _choose(station: Station, values: list[complex]) -> list[_Kept]:
+    groups, written = _group_by_name(station)
+    voltages = _regroup_by_value([g for g in groups if not g.current], written, values, BALANCED)
+    three_phase = any(_find_trio(group) for group in voltages)
+    unbalance = LOADED if three_phase else BALANCED
+    currents = _regroup_by_value([g for g in groups if g.current], written, values, unbalance)
 
-    kept = [k for (current, line), marks in groups.items() for k in _reduce(line, current, marks)]
+    kept = [k for group in (*voltages, *currents) for k in _reduce(group, written)]
     kept.sort(key=lambda k: (k.current, k.phasors[0]))
-    three_phase = any(not c and marks.keys() >= set("abc") for (c, _), marks in groups.items())
-    voltages = {k.line for k in kept if not k.current}
+    buses = {k.line for k in kept if not k.current}
     used: dict[bool, set[str]] = {False: set(), True: set()}
-    return [
-        k._replace(
-            line=_make_unique(k.line, used[k.current]),
-            # Elsewhere a lone B may as well be a second bus or line, and is left as it is.
-            lead_deg=k.lead_deg if three_phase and k.current and k.line not in voltages else 0.0,
-        )
-        for k in kept
-    ]
+    for i, k in enumerate(kept):
+        # Elsewhere a lone B may as well be a second bus or line, and is left as it is.
+        turned = len(k.phasors) > 1 or (three_phase and k.current and k.line not in buses)
+        line = _make_unique(k.line, used[k.current])
+        kept[i] = k._replace(line=line, lead_deg=k.lead_deg * turned)
+    return kept
 
 
-def _reduce(line: str, current: bool, marks: dict[str, int]) -> list[_Kept]:
-    """Keep one phasor for a bus or line, wherever the names show that several belong together."""
-    phases = marks.keys() >= set("abc")
-    digits = marks.keys() & set("012")
-    # Without phases or a 0 beside them, 1 and 2 may number lines.
-    if "1" in digits and "+" not in marks and (digits == {"1"} or "0" in digits or phases):
-        marks = {{"1": "+", "2": "-", "0": "z"}.get(m, m): i for m, i in marks.items()}
-    if "+" in marks:
-        whole = [_Kept(line, current, (marks["+"],))]
-    elif phases:
-        whole = [_Kept(line, current, (marks["a"], marks["b"], marks["c"]))]
-    else:
-        whole = []
-    covered = set("+-zabcn" + "02" * phases) if whole else set("-z")
+def _group_by_name(station: Station) -> tuple[list[_Group], list[str]]:
+    """Return the groups, and each phasor's mark as its name has it."""
+    groups: dict[tuple[str, bool], dict[str, int]] = defaultdict(dict)
+    written = []
+    for i, phasor in enumerate(station.phasors):
+        r = _read_name((phasor.name,), "current" if phasor.current else "voltage")
+        line, mark = _join(r.name, r.line, r.extra, r.phase and r.index), r.phase or r.index
+        if mark in groups[line, phasor.current]:  # two phasors of one name
+            line = _join(line, f"#{i + 1}")
+        groups[line, phasor.current][mark] = i
+        written.append(r.mark[:1] if mark == "neutral" else r.mark or r.index)
+    return [_Group(*key, _name_sequences(places)) for key, places in groups.items()], written
+
+
+def _name_sequences(places: dict[str, int]) -> dict[str, int]:
+    """Without phases or a 0 beside them, or with a 3, the digits may number lines or phases."""
+    digits, phases = {mark for mark in places if mark.isdigit()}, places.keys() >= {*_PHASES}
+    numbered = "3" in digits or "positive" in places
+    if "1" in digits and not numbered and (digits == {"1"} or "0" in digits or phases):
+        return {_SEQUENCES.get(mark, mark): i for mark, i in places.items()}
+    return places
+
+
+def _regroup_by_value(
+    groups: list[_Group], written: list[str], values: list[complex], unbalance: float
+) -> list[_Group]:
+    """Part phases that do not stand 120° apart, and join other phasors that do."""
+    settled, loose = [], {}
+    for group in groups:
+        phases = [i for mark, i in group.places.items() if mark in _PHASES]
+        believed = len(phases) < 2 or could_be_phases([values[i] for i in phases])
+        if believed and (_find_trio(group) or "positive" in group.places):
+            settled.append(group)
+            continue
+        for mark, i in group.places.items():
+            if believed or mark not in _PHASES:
+                loose[i] = group._replace(places={mark: i})
+            else:
+                loose[i] = _Group(_join(group.line, written[i]), group.current, {"": i})
+    order = sorted(loose)
+    is_voltage = not any(group.current for group in groups)
+    for found in find_phase_sets([values[i] for i in order], unbalance, is_voltage):
+        members = {mark: loose.pop(order[place]) for mark, place in found.items()}
+        line = find_stem([members[phase].line for phase in _PHASES])
+        settled.append(_Group(line, not is_voltage, {m: order[i] for m, i in found.items()}))
+    return [*settled, *loose.values()]
+
+
+def _find_trio(group: _Group) -> tuple[str, ...]:
+    return next((trio for trio in (_PHASES, _PAIRS) if group.places.keys() >= {*trio}), ())
+
+
+def _reduce(group: _Group, written: list[str]) -> list[_Kept]:
+    """Keep one phasor for a bus or line, wherever several belong together."""
+    line, current, places = group
+    whole, covered, trio = [], {"negative", "zero"}, _find_trio(group)
+    if "positive" in places:
+        whole = [_Kept(line, current, (places["positive"],))]
+    elif trio:
+        between = (-30.0, 1 / math.sqrt(3)) if trio == _PAIRS else (0.0, 1.0)
+        whole = [_Kept(line, current, tuple(places[phase] for phase in trio), *between)]
+    if whole:
+        covered |= {"positive", "neutral", *_PHASES, *_PAIRS, *("02" if trio else "")}
     return whole + [
-        _Kept(f"{line} {mark.upper()}".strip(), current, (i,), {"b": 120, "c": -120}.get(mark, 0))
-        for mark, i in marks.items()
+        _Kept(_join(line, mark and written[i]), current, (i,), {"b": 120, "c": -120}.get(mark, 0))
+        for mark, i in places.items()
         if mark not in covered
     ]
 
 
-def _read_name(name: str, current: bool) -> tuple[str, str]:
-    """Split a phasor's name into its line and its mark.
-
-    The mark is a phase, a digit, n for the neutral, one of + - z for a sequence, or empty.
-    """
-    for pattern in _PATTERNS[current]:
-        if found := pattern.search(name):
-            parts = name[: found.start()], name[found.end() :]
-            line = " ".join(filter(None, (part.strip(_SEPARATORS) for part in parts)))
-            mark = found["mark"].lower()
-            if len(mark) > 1 or mark == "p":
-                mark = {"p": "+", "n": "-", "z": "z"}[mark[0]]
-            return line, mark
-    return name, ""
+def _join(*texts: str) -> str:
+    return " ".join(filter(None, texts))
 
 
 def _make_unique(name: str, used: set[str]) -> str:

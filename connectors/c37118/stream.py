@@ -1,17 +1,18 @@
 """The data frames of one stream, under one configuration, are decoded to samples."""
 
+import cmath
 import math
 import struct
 from collections.abc import Callable
 from itertools import accumulate
 
 from modewatch.connectors.c37118 import data
-from modewatch.connectors.c37118.channels import ChannelMap
+from modewatch.connectors.c37118.channels import ChannelMap, list_live_phasors
 from modewatch.connectors.c37118.config import Config
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.wire import HEAD
 from modewatch.schemas.avro.sample_record import check_source
-from modewatch.schemas.samples import Frames, PmuConfiguration
+from modewatch.schemas.samples import Channel, Frames, PmuConfiguration
 
 _LEAP_DELETED, _LEAP_OCCURRED, _LEAP_PENDING = 0x40, 0x20, 0x10
 _WORST_QUALITY = (
@@ -22,6 +23,9 @@ _UNTIMED = data.SYNC_LOST | data.SORTED_BY_ARRIVAL
 _CROWDED_SHARE = 0.2
 _LONGEST_GAP_S = 60  # a longer one is a leap of the clock
 _read_stamp = struct.Struct(">6xII").unpack_from
+
+# A PMU's description, the steps that decode, select and pack it, its offset, and its missing frame.
+_Pmu = tuple[PmuConfiguration, Callable, Callable, Callable, int, bytes]
 
 
 class Stream:
@@ -39,19 +43,17 @@ class Stream:
     ) -> None:
         self.config, self.names = config, names
         self._counters, self._tell, self._rate_hz = counters, tell, config.rate_hz
-        codecs = [data.BlockCodec(station) for station in config.stations]
+        self._codecs = codecs = [data.BlockCodec(station) for station in config.stations]
         self.maps = [ChannelMap(station) for station in config.stations]
-        offsets = list(accumulate((codec.size for codec in codecs), initial=HEAD.size))
+        self._offsets = offsets = list(
+            accumulate((codec.size for codec in codecs), initial=HEAD.size)
+        )
         self.frame_bytes = offsets.pop() + 2
         stats = "".join(f"H{codec.size - 2}x" for codec in codecs)
         self.read_stats = struct.Struct(f">{HEAD.size}x{stats}").unpack_from
-        self._pmus = []
-        for name, codec, chosen, offset in zip(names, codecs, self.maps, offsets, strict=True):
-            source = PmuConfiguration(name, config.rate_hz, chosen.channels)
+        self._pmus = [self._prepare(i) for i in range(len(names))]
+        for source, *_ in self._pmus:
             check_source(source)
-            pack = struct.Struct(f"<{len(chosen.channels)}d").pack
-            nothing = pack(*[math.nan] * len(chosen.channels))
-            self._pmus.append((source, codec.decode, chosen.select, pack, offset, nothing))
         self._leap_soc = self._soc = self._index = self._fraction = -1
         self._clashes, self._crowded = 0, False
 
@@ -64,6 +66,8 @@ class Stream:
             return
         time_base = self.config.time_base
         index = round((soc + fraction / time_base) * self._rate_hz)
+        if soc != self._soc:
+            self._regroup_phasors(frame, stats)
         if soc != self._soc or index == self._index:
             self._watch_stamps(soc, fraction)
         if 1 < index - self._index < _LONGEST_GAP_S * self._rate_hz and self._index >= 0:
@@ -80,6 +84,32 @@ class Stream:
             if not clock_ok:
                 self._counters.bad_clock += 1
             out.append(Frames(source, index, 1, values, clock_ok, stat, quality))
+
+    def preview(self, frame: bytes) -> dict[tuple[str, Channel], float]:
+        """Return a frame's good values by PMU and channel. The frame must have `frame_bytes`."""
+        stats, values = self.read_stats(frame), dict[tuple[str, Channel], float]()
+        self._regroup_phasors(frame, stats)
+        for (source, decode, select, _, at, _), stat in zip(self._pmus, stats, strict=True):
+            if not stat & data.DATA_ERROR:
+                keys = ((source.pmu, channel) for channel in source.channels)
+                values |= dict(zip(keys, select(decode(frame, at)), strict=True))
+        return {key: value for key, value in values.items() if math.isfinite(value)}
+
+    def _prepare(self, i: int) -> _Pmu:
+        chosen = self.maps[i]
+        source = PmuConfiguration(self.names[i], self._rate_hz, chosen.channels)
+        pack = struct.Struct(f"<{len(chosen.channels)}d").pack
+        nothing = pack(*[math.nan] * len(chosen.channels))
+        return source, self._codecs[i].decode, chosen.select, pack, self._offsets[i], nothing
+
+    def _regroup_phasors(self, frame: bytes, stats: tuple[int, ...]) -> None:
+        """Map a station's channels anew when more of its phasors are live than ever before."""
+        for i, (station, chosen) in enumerate(zip(self.config.stations, self.maps, strict=True)):
+            if chosen.live < len(station.phasors) and not stats[i] & data.DATA_ERROR:
+                x = self._codecs[i].decode(frame, self._offsets[i])
+                if sum(map(cmath.isfinite, list_live_phasors(station, x))) > chosen.live:
+                    self.maps[i] = ChannelMap(station, x)
+                    self._pmus[i] = self._prepare(i)
 
     def _is_added_second(self, soc: int, quality: int) -> bool:
         """Return whether a frame lies in an added leap second.

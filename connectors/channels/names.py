@@ -1,15 +1,24 @@
-"""This module parses what one column's header says by itself."""
+"""This module parses what a channel's name says by itself, in a table, COMTRADE or a stream."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
-from modewatch.connectors.channels.vocabulary import UNITS, Term, canonical_unit, find_term
+from modewatch.connectors.channels.vocabulary import (
+    STATISTIC_NAME,
+    UNITS,
+    Term,
+    canonical_unit,
+    find_term,
+    put_plainly,
+)
 
 Header = tuple[str, ...]  # a column's cell in each header row
 
 _BRACKETED = re.compile(r"\s*[\[({]([^\[\](){}]*)[\])}]")
 _TRAILING_UNIT = re.compile(r"(?i)(?:(?:^|\s+in\s+|[\s_,:.]+|\s*/\s*))((?:[a-z°.]+)(?:/s)?)$")
 _SEPARATORS = " _.:/-,|\\"
+_BRACKETS = {"Ps": "(", "Pe": ")", "Pi": "(", "Pf": ")"}  # by Unicode's category
 
 
 @dataclass
@@ -29,11 +38,15 @@ class ParsedHeader:
     deviation: bool = False
     extra: str = ""  # from further header rows, to tell apart columns that are otherwise alike
     bare: bool = False  # VA or IA with nothing else, which may be an angle or phase A
+    speed: bool = False
+    mark: str = ""  # the phase as it was written
+    statistic: str = ""  # "mean", "count" or "other", for a historian's summary of an interval
 
 
-def read_header(header: Header) -> ParsedHeader:
+def read_header(header: Header, phasor: str = "") -> ParsedHeader:
+    """Parse a name. `phasor` is the kind of a whole phasor, where the format has said so."""
     reading = ParsedHeader()
-    cells = [cell for cell in header if cell]
+    cells = [put_plainly(_extract_statistic(_fold(cell), reading)) for cell in header if cell]
     for cell in reversed(cells[1:]):
         if (unit := canonical_unit(cell)) and unit != "VA":  # far more often a voltage angle
             reading.unit = unit
@@ -41,12 +54,12 @@ def read_header(header: Header) -> ParsedHeader:
             cells.remove(cell)
             cells.reverse()
             break
-    cells = [_extract_unit(_simplify_tag(cell), reading) for cell in cells]
+    cells = [cell if phasor else _extract_unit(cell, reading) for cell in cells]
     if cells and (branch := _parse_branch(cells[0])):
         reading.name, reading.line = branch
         cells = cells[1:]
 
-    terms = [find_term(cell) for cell in cells]
+    terms = [find_term(cell, phasor) for cell in cells]
     whole = [
         bool(term and term.end - term.start == len(cell))
         for term, cell in zip(terms, cells, strict=True)
@@ -60,7 +73,8 @@ def read_header(header: Header) -> ParsedHeader:
     rests: dict[int, tuple[str, str]] = {}
     for i in sorted(range(len(cells)), key=lambda i: not whole[i]):
         term, cell = terms[i], cells[i]
-        if term and (whole[i] or term.word or not any(whole)) and _absorb(reading, term, cell):
+        if term and (phasor or _is_meant(reading, term, cell, whole[i] or not any(whole))):
+            _absorb(reading, term, cell)
             rests[i] = cell[: term.start].strip(_SEPARATORS), cell[term.end :].strip(_SEPARATORS)
         else:
             rests[i] = cell, ""
@@ -69,10 +83,24 @@ def read_header(header: Header) -> ParsedHeader:
     return reading
 
 
-def _simplify_tag(cell: str) -> str:
-    """Drop a PI server's name, and give openPDC's PM1 and PA1 the one name that pairs them."""
-    cell = re.sub(r"^\\\\[^\\]+\\", "", cell)
-    return re.sub(r"(?i)-P[MA](\d+)(?=:)", r"-phasor \1", cell)
+def _fold(cell: str) -> str:
+    """Write a unit in brackets of any script, such as 【ＭＷ】, as one in plain brackets."""
+    if cell.isascii():
+        return cell
+    folded = "".join(_BRACKETS.get(unicodedata.category(c), c) for c in cell)
+    for match in reversed([*_BRACKETED.finditer(folded)]):
+        if unit := canonical_unit(unicodedata.normalize("NFKC", match[1])):
+            cell = f"{cell[: match.start()]} ({unit}){cell[match.end() :]}"
+    return cell
+
+
+def _extract_statistic(cell: str, reading: ParsedHeader) -> str:
+    """Take off an ending such as (Mean), if what is left names something that is measured."""
+    found = STATISTIC_NAME.search(cell)
+    if not found or not (found[0][-1] in ")]" or find_term(cell[: found.start()])):
+        return cell
+    reading.statistic = "mean" if found["mean"] else "count" if found["count"] else "other"
+    return cell[: found.start()]
 
 
 def _extract_unit(cell: str, reading: ParsedHeader) -> str:
@@ -112,8 +140,12 @@ def _parse_branch(cell: str) -> tuple[str, str] | None:
     return buses[0], f"to {buses[1]}{circuit}" if buses[1:] else ""
 
 
-def _absorb(reading: ParsedHeader, term: Term, cell: str) -> bool:
-    """Add what the term says, unless it contradicts the unit or a plainer cell."""
+def _is_meant(reading: ParsedHeader, term: Term, cell: str, plainest: bool) -> bool:
+    """Say whether a term counts. It does not if it contradicts the unit or a plainer cell."""
+    # A tag may end in what another row says too, as ELM.VPM does above VPM.
+    repeats = term.kind == reading.kind and (term.part or cell[: term.start].endswith((*"._:",)))
+    if not (plainest or term.word or (repeats and term.end == len(cell))):
+        return False
     implied = UNITS[reading.unit].kind if reading.unit in UNITS else ""
     phasor = term.kind in ("voltage", "current", "")
     if reading.kind and term.kind not in (reading.kind, ""):
@@ -125,12 +157,11 @@ def _absorb(reading: ParsedHeader, term: Term, cell: str) -> bool:
         return False
     if cell[term.end :].strip() and clash and term.kind:  # Current River [MW]
         return False
-    if (
-        not (term.word or term.part or implied)
-        and term.start > 0
-        and cell[term.end :][1:].isalpha()
-    ):
-        return False  # Sub F Temperature
+    amid_words = term.start > 0 and cell[term.end :][1:].isalpha()  # Sub F Temperature
+    return bool(term.word or term.part or implied or not amid_words)
+
+
+def _absorb(reading: ParsedHeader, term: Term, cell: str) -> None:
     reading.bare |= cell[term.start : term.end].lower() in ("va", "ia", "ua", "v_a", "i_a")
     reading.bare &= not (term.word and term.part)
     if (
@@ -145,8 +176,10 @@ def _absorb(reading: ParsedHeader, term: Term, cell: str) -> bool:
     reading.part = term.part if term.word and term.part else reading.part or term.part
     reading.phase = reading.phase or term.phase
     reading.index = reading.index or term.number
+    reading.mark = reading.mark or term.mark
+    reading.extra = reading.extra or term.terminal
     reading.deviation |= term.deviation
-    return True
+    reading.speed |= term.speed
 
 
 def _assign_names(reading: ParsedHeader, rests: list[tuple[str, str]]) -> None:
@@ -165,7 +198,7 @@ def _assign_names(reading: ParsedHeader, rests: list[tuple[str, str]]) -> None:
         texts += filter(None, [before, after])
     if texts and not reading.name:
         reading.name = texts.pop(0)
-    reading.extra = " ".join(text for text in texts if text not in reading.name)
+    reading.extra = reading.extra or " ".join(text for text in texts if text not in reading.name)
 
 
 def _apply_unit(reading: ParsedHeader) -> None:
@@ -176,7 +209,8 @@ def _apply_unit(reading: ParsedHeader) -> None:
     elif implied in ("voltage", "current") and reading.kind in (implied, ""):
         if reading.bare:
             reading.phase = "a"
-        reading.kind, reading.part = implied, "magnitude"
+        rectangular = reading.part in ("real", "imaginary")
+        reading.kind, reading.part = implied, reading.part if rectangular else "magnitude"
     elif implied and (not reading.kind or (reading.kind.endswith("_power") and "power" in implied)):
         reading.kind, reading.part = implied, ""
     elif reading.unit == "Hz/s":

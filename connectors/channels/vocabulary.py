@@ -1,8 +1,19 @@
-"""This module lists the words and units that exports use in their headers."""
+"""This module finds the words and units of vocabulary.toml in a channel's name."""
 
-import math
 import re
+import tomllib
+from importlib.resources import files
 from typing import NamedTuple
+
+_VOCABULARY = tomllib.loads((files(__package__) / "vocabulary.toml").read_text(encoding="utf-8"))
+
+
+def _expand(pattern: str) -> str:
+    return re.sub(r"<([A-Z_]+)>", lambda name: _expand(_VOCABULARY["fragments"][name[1]]), pattern)
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    return re.compile(_expand(pattern), re.IGNORECASE)
 
 
 class Unit(NamedTuple):
@@ -10,184 +21,110 @@ class Unit(NamedTuple):
     scale: float  # to modewatch's unit
 
 
-UNITS = {
-    "Hz": Unit("frequency", 1),
-    "mHz": Unit("frequency", 1e-3),
-    "rad/s": Unit("frequency", 1 / math.tau),
-    "rpm": Unit("frequency", math.nan),
-    "V": Unit("voltage", 1e-3),
-    "kV": Unit("voltage", 1),
-    "V L-L": Unit("voltage", 1e-3),
-    "kV L-L": Unit("voltage", 1),
-    "A": Unit("current", 1),
-    "kA": Unit("current", 1e3),
-    "deg": Unit("angle", 1),
-    "rad": Unit("angle", 180 / math.pi),
-    "W": Unit("active_power", 1e-6),
-    "kW": Unit("active_power", 1e-3),
-    "MW": Unit("active_power", 1),
-    "GW": Unit("active_power", 1e3),
-    "var": Unit("reactive_power", 1e-6),
-    "kvar": Unit("reactive_power", 1e-3),
-    "Mvar": Unit("reactive_power", 1),
-    "VA": Unit("apparent power", 1),
-    "kVA": Unit("apparent power", 1),
-    "MVA": Unit("apparent power", 1),
-    "Hz/s": Unit("rate of change of frequency", 1),
-    "pu": Unit("", 1),
-}
-_SPELLINGS = {name.lower(): name for name in UNITS} | {
+UNITS = {name: Unit(unit["kind"], unit["scale"]) for name, unit in _VOCABULARY["units"].items()}
+TIME_NAME = _compile(_VOCABULARY["time"])
+STATISTIC_NAME = _compile(_VOCABULARY["statistic"])
+STATUS_NAME = _expand("<STATUS>")
+
+_SPELLINGS = {
     spelling: name
-    for name, spellings in {
-        "Hz": "hertz",
-        "V": "volt volts vrms vl-n",
-        "V L-L": "vl-l",
-        "kV L-L": "kvl-l kvll",
-        "kV": "kilovolt kilovolts kvrms kvl-n kvln",
-        "A": "amp amps ampere amperes arms",
-        "deg": "degree degrees degs ° º grad",
-        "rad": "radian radians rads",
-        "rad/s": "rad/sec",
-        "W": "watt watts",
-        "MW": "megawatt megawatts",
-        "var": "vars",
-        "Mvar": "mvars mvr",
-        "Hz/s": "hz/sec",
-        "pu": "perunit",
-    }.items()
-    for spelling in spellings.split()
+    for name, unit in _VOCABULARY["units"].items()
+    for spelling in (name.lower(), *unit.get("spellings", "").split())
 }
-
-TIME_NAME = re.compile(
-    r"(?i)(?:(?:utc|gmt|local|unix|epoch|posix|elapsed|relative|sample|pmu|gps|event|sim)[ _]?)?"
-    r"(?:date[ _/&]*)?(?:time[ _]?(?:stamp)?s?|date|zeit(?:stempel)?|uhrzeit|datum|temps|heure"
-    r"|tiempo|fecha|hora|tempo|tid|时间|время|\b(?:t|ts|soc|utc|epoch|ticks|secs?|seconds?)\b|t(?=_))"
-    r"(?:[ _]+.*|(?:utc|gmt|local|[mun]?s|sec))?"
-)
-STATUS_NAME = r"stat(?:us)?(?:[ _.-]?(?:word|flags?|code))?|flags?|(?:data[ _]?)?quality|qual"
-
-_S = r"[\s_.:/-]*"
-_MAGNITUDE = r"magnitude|magn?|amplitude|modulus|abs|rms"
-_ANGLE = rf"phase{_S}angle|angle|angl?|phase(?!{_S}[abc123]\b)|phi|theta"
-_PART = rf"(?:(?P<magnitude>{_MAGNITUDE})|(?P<angle>{_ANGLE}))"
-_TERSE_PART = rf"(?:{_S}{_PART}|[_.]?(?:(?P<m>m)|(?P<a>a)))"
-_SEQUENCE = rf"(?:pos(?:itive)?|neg(?:ative)?|zero)(?:{_S}seq(?:uence)?)?"
-_PHASE = rf"ph(?:ase)?{_S}[abc123]|{_SEQUENCE}"
-_LETTER = r"ab|bc|ca|[abc]n?|l[123]n?"
-_LEAD = rf"(?:(?P<lead>{_PHASE}|[abc]{_S}phase){_S})?"
-_TRAIL = rf"(?:{_S}(?P<trail>{_PHASE}|{_LETTER}))?"
-_DEVIATION = rf"(?P<deviation>{_S}dev(?:iation)?|{_S}error)?"
-
-
-def _build_phasor_pattern(word: str) -> str:
-    return (
-        rf"{_LEAD}(?:{word})(?:{_S}phasor)?(?:{_S}(?P<phase>{_PHASE}|{_LETTER}|\+))?"
-        rf"(?:{_S}{_PART})?{_TRAIL}"
-    )
-
-
-def _build_symbol_pattern(letter: str) -> str:
-    """Build the pattern for symbols: V, VM, VPHA, V1_MAG, VA.ANG, and relays' V1LPM or IAWPM."""
-    return (
-        rf"{_LEAD}{letter}(?:_?(?P<phase>{_SEQUENCE}|{_LETTER}|\+|ph?|ps)|(?P<index>\d{{1,4}}))?"
-        rf"(?:[lstuvwxyz]?_?pm(?={_S}(?:mag|ang|[ma]$|$)))?{_TERSE_PART}?{_TRAIL}"
-    )
-
-
-# Kind, whether the match is a word rather than a symbol, and pattern.
-_TERMS = [
-    ("rate of change of frequency", True, rf"d{_S}f(?:req)?{_S}dt|rocof|dfreq|abbdf"),
-    ("rate of change of frequency", True, r"rate of change of frequency"),
-    ("rate of change of frequency", False, r"df"),
-    ("apparent power", True, rf"apparent{_S}power"),
-    ("power factor", True, rf"power{_S}factor"),
-    ("digital word", True, r"digitals?(?:[ _]?word)?"),
-    ("clock detail", True, rf"time{_S}(?:code|quality|base)|latency"),
-    ("status", True, rf"{STATUS_NAME}|abbs"),
-    ("status", False, r"sf"),
-    ("frequency", True, rf"(?:frequency|frequenz|fr[eé]quence|frecuencia|freq|abbf){_DEVIATION}"),
-    ("frequency", True, rf"(?:rotor{_S})?(?:speed|spd|omega){_DEVIATION}"),
-    ("frequency", True, rf"(?P<deviation>delta|Δ){_S}(?:frequency|freq|f)"),
-    ("frequency", False, rf"(?:fq|frq|f){_DEVIATION}"),
-    ("reactive_power", True, rf"{_LEAD}(?:reactive(?:{_S}power)?|blindleistung|qelec){_TRAIL}"),
-    ("active_power", True, rf"{_LEAD}(?:(?:active|real){_S})?(?:power|powr)(?:{_S}flow)?{_TRAIL}"),
-    ("active_power", True, r"(?:wirk)?leistung|pelec"),
-    ("reactive_power", False, rf"q(?:e|gen)?{_TRAIL}"),
-    ("active_power", False, rf"p(?:e|gen)?{_TRAIL}"),
-    (
-        "voltage",
-        True,
-        _build_phasor_pattern(rf"voltage|volt|spannung|tension|vol(?={_S}(?:mag|ang))"),
-    ),
-    ("current", True, _build_phasor_pattern(rf"current|curr|strom|cur(?={_S}(?:mag|ang))")),
-    ("voltage", True, r"abbv(?P<angle>h)?"),
-    ("current", True, r"abbi(?P<angle>h)?"),
-    ("voltage", False, _build_symbol_pattern("[vu]")),
-    ("current", False, _build_symbol_pattern("i")),
-    ("voltage", True, rf"(?P<phase>l[123]){_S}{_PART}"),
-    ("current", True, rf"(?P<phase>c[123]){_S}{_PART}"),
-    ("", True, rf"{_LEAD}(?:rotor{_S})?{_PART}{_TRAIL}"),
-]
-# A word begins and ends at a non-letter or where the case turns; a symbol only at a non-letter.
+_SCHEMES = [(_compile(scheme["match"]), scheme["means"]) for scheme in _VOCABULARY["schemes"]]
 _TURN = r"(?-i:(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]))"
 _FUSED = r"(?=(?:vol|cur)(?:mag|ang)|frequency|voltage)"
-_WORD = rf"(?:(?<![^\W\d_])|{_TURN}|{_FUSED})(?:%s)(?:(?![^\W\d_])|{_TURN})"
-_SYMBOL = r"(?<![^\W_])(?:%s)(?=\d*(?![^\W_]))"
-_PATTERNS = [
-    (kind, word, re.compile((_WORD if word else _SYMBOL) % pattern, re.IGNORECASE))
-    for kind, word, pattern in _TERMS
+_BOUNDS = {
+    "word": rf"(?:(?<![^\W\d_])|{_TURN}|{_FUSED})(?:%s)(?:(?![^\W\d_])|{_TURN})",
+    "symbol": r"(?<![^\W_])(?:%s)(?=\d*(?![^\W_]))",
+    "phasor": "%s",
+}
+_TERMS = [
+    (term["kind"], form, _compile(bounds % term[form]))
+    for term in _VOCABULARY["terms"]
+    for form, bounds in _BOUNDS.items()
+    if form in term
 ]
+_PARTS = {part[0]: part for part in ("magnitude", "angle", "real", "imaginary")}
+_SEQUENCES = {
+    "positive": r"pos.*|\+|ps?",
+    "negative": r"neg.*|-|ns",
+    "zero": r"zer.*|zs",
+    "neutral": "n",
+}
 
 
 class Term(NamedTuple):
     """A term is the stretch of a name that says what is measured."""
 
     kind: str  # empty for a bare "magnitude" or "angle"
-    part: str  # "magnitude", "angle" or empty
-    phase: str  # a, b, c, ab, bc, ca, positive, negative, zero or empty
+    part: str  # "magnitude", "angle", "real", "imaginary" or empty
+    phase: str  # a, b, c, ab, bc, ca, positive, negative, zero, neutral or empty
     number: str  # the 1 of V1, which may be a sequence, a phase or a bus
     deviation: bool
     word: bool
     start: int
     end: int
+    speed: bool = False  # a machine's, which stands for a frequency
+    terminal: str = ""  # the WPM of a relay's IAWPM
+    mark: str = ""  # the phase as it was written, such as L1, which may prove to name a line
 
 
 def canonical_unit(text: str) -> str | None:
     return _SPELLINGS.get(re.sub(r"[\s.\[\]()]", "", text.lower()))
 
 
-def find_term(text: str) -> Term | None:
-    """Find the term that a name is about: the last one, and a word rather than a lone letter."""
+def put_plainly(name: str) -> str:
+    """Put a name that follows some program's scheme into words that the terms cover."""
+    for pattern, meaning in _SCHEMES:
+        name = pattern.sub(meaning, name)
+    return name.strip()
+
+
+def find_term(text: str, phasor: str = "") -> Term | None:
+    """Find the term that a name is about: the last one, and a word rather than a lone letter.
+
+    `phasor` is "voltage" or "current" where the name is known to be of a whole phasor of that kind.
+    """
     terms = [
-        _make_term(kind, word, match)
-        for kind, word, pattern in _PATTERNS
+        _make_term(kind, form == "word", match, bool(phasor))
+        for kind, form, pattern in _TERMS
+        if (kind == phasor or (form, kind) == ("phasor", "") if phasor else form != "phasor")
         for match in pattern.finditer(text)
     ]
+    if phasor:
+        terms = [term for term in terms if not term.part]
 
     def rank(term: Term) -> tuple:
         closes = not text[term.end :].strip()
         telling = term.word or bool(term.part) or (closes and term.kind != "current")
+        if phasor:
+            telling = bool(term.phase or term.number)
         return telling, term.end, term.end - term.start, bool(term.kind)
 
     return max(terms, key=rank, default=None)
 
 
-def _make_term(kind: str, word: bool, match: re.Match[str]) -> Term:
-    found = {name: text.lower() for name, text in match.groupdict().items() if text}
-    part = "angle" if found.keys() & {"angle", "a"} else ""
-    part = "magnitude" if found.keys() & {"magnitude", "m"} else part
-    phase = _parse_phase(found.get("phase") or found.get("lead") or found.get("trail") or "")
-    if not word and not part and found.get("phase") == "a":
+def _make_term(kind: str, word: bool, match: re.Match[str], whole: bool) -> Term:
+    found = {name: text for name, text in match.groupdict().items() if text}
+    if whole and "a" in found:  # V1A is no angle here
+        found["phase"] = found.pop("a")
+    part = next((part for short, part in _PARTS.items() if found.keys() & {short, part}), "")
+    mark = (found.get("phase") or found.get("lead") or found.get("trail") or "").lower()
+    phase = _parse_phase(mark)
+    if not (word or part or whole) and found.get("phase", "").lower() == "a":
         part, phase = "angle", ""  # VA and IA; a unit or a VB beside them can say otherwise
-    index = found.get("index", "")
-    return Term(kind, part, phase, index, "deviation" in found, word, *match.span())
+    return Term(
+        *(kind, part, phase, found.get("index", ""), "deviation" in found, word, *match.span()),
+        speed="speed" in found,
+        terminal=found.get("terminal", ""),
+        mark=(mark if re.fullmatch(r"[lc]\d", mark) else phase).upper(),
+    )
 
 
 def _parse_phase(text: str) -> str:
-    for sequence in "positive", "negative", "zero":
-        if text.startswith(sequence[:3]):
+    for sequence, pattern in _SEQUENCES.items():
+        if re.fullmatch(pattern, text):
             return sequence
-    if text in ("+", "p", "ps"):
-        return "positive"
     letters = re.sub(r"phase|ph|[^abc123]", "", re.sub(r"^c(?=\d)", "", text))
     return letters.translate(str.maketrans("123", "abc"))

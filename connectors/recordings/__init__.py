@@ -2,7 +2,7 @@
 
 A format need only yield a `Table`, `Series` or `IdentifiedSeries`; the later steps are shared:
 
-    formats → delimited, workbooks, parquet, memory_tables → Table → tables, time → Series
+    formats → delimited, workbooks, parquet, variables, memory_tables → Table → Series
             → comtrade → Series
             → captures → IdentifiedSeries
     Series → meaning → IdentifiedSeries → assembly → Block
@@ -18,6 +18,7 @@ from modewatch.connectors.recordings.formats.files import read_series, recording
 from modewatch.connectors.recordings.formats.sources import sort_sources
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.meaning.identification import identify_signals
+from modewatch.connectors.recordings.meaning.selection import warn_of_unknown_columns
 from modewatch.connectors.recordings.meaning.units import normalise_units
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.input import InputSettings
@@ -63,6 +64,8 @@ def read_recording(
     signals = identify_signals(read_series(files, settings, log, tables), settings, log)
     dated = signals[0].clock.dated
     normalise_units(signals, settings, log)
+    warn_of_unknown_columns(signals, settings, log)
     blocks = assemble_blocks(signals, settings, log)
     name = name or (recording_name(files) if files else shared_name([t.origin for t in tables]))
-    return Recording(name, blocks, dated, log.notes(), tuple(log.columns), tuple(log.warnings))
+    account = log.notes(), tuple(log.columns), log.warnings
+    return Recording(name, blocks, dated, *account, settings.time_zone)

@@ -6,6 +6,8 @@ import unicodedata
 from functools import lru_cache
 from typing import Literal
 
+from modewatch.connectors.channels.vocabulary import canonical_unit
+
 CellKind = Literal["missing", "number", "stamp", "text"]
 
 # What spreadsheets, statistics packages and historians write for a sample that they lack.
@@ -13,7 +15,7 @@ MISSING_WORDS = (
     *("", "-", "--", "---", "–", "—", "?", ".", "*", "\\N", "NA", "N/A", "n.a.", "<NA>", "NaT"),
     *("NaN", "-NaN", "-nan(ind)", "1.#QNAN", "-1.#IND", "1.#INF", "-1.#INF", "∞", "-∞"),
     *("null", "(null)", "None", "nil", "missing", "undefined"),
-    *("#N/A", "#NV", "#VALUE!", "#NUM!", "#DIV/0!", "#REF!", "#NULL!", "#NAME?"),
+    *("#N/A", "#NaN", "#NV", "#VALUE!", "#NUM!", "#DIV/0!", "#REF!", "#NULL!", "#NAME?"),
     *("Bad", "Bad Input", "Bad Data", "No Data", "No Sample", "I/O Timeout", "Comm Fail"),
     *("Pt Created", "Shutdown", "Scan Off", "Intf Shut", "Calc Failed", "Invalid", "Error"),
     *("Not Connect", "Configure", "Over Range", "Under Range", "Arc Off-line"),
@@ -25,6 +27,8 @@ _STAMP = re.compile(
       | [a-z]{3,9}\.?\ +\d\d?,?\ (?:\d{4}|\d\d:) | \d{4}年 | \d{8}[T_\ ]\d\d | \d\d?:\d\d )"""
 )
 _SPACERS = str.maketrans({"−": "-", "\xa0": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
+_NEGATIVE = re.compile(r"\(\s*([\d.,][\d., eE+-]*)\)")  # as an accountant writes it
+_MEASURE = re.compile(r"([-+]?\d[\d.,]*) ?(\D+)")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ]\d{{3}})+([{mark}]\d*)?")
     for mark, group in (".,", ",.")
@@ -44,6 +48,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if cell.lower() in _MISSING:
         return math.nan
     cell = unicodedata.normalize("NFKC", cell.translate(_SPACERS))
+    if bracketed := _NEGATIVE.fullmatch(cell):
+        cell = f"-{bracketed[1]}"
     group = "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace(group, "").replace(" ", "")
@@ -62,6 +68,12 @@ def kind_of(cell: str) -> CellKind:
     if parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
         return "number"
     return "stamp" if _STAMP.match(cell.strip()) else "text"
+
+
+def split_unit(cell: str) -> tuple[str, str] | None:
+    """Return the number and the unit of a cell such as 59.98 Hz, or None for any other."""
+    found = _MEASURE.fullmatch(cell)
+    return (found[1], unit) if found and (unit := canonical_unit(found[2])) else None
 
 
 def decimal_mark(cell: str) -> str | None:

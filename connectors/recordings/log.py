@@ -14,21 +14,23 @@ class Log:
 
     def __init__(self) -> None:
         self.columns: list[ColumnUse] = []
-        self.warnings: list[str] = []
+        self._warnings: list[str] = []
         self._notes: list[str] = []
-        self._tallies: dict[str, Counter[str]] = defaultdict(Counter)
+        self._tallies: dict[tuple[str, bool], Counter[str]] = defaultdict(Counter)
 
     def note(self, sentence: str) -> None:
         self._notes.append(sentence)
 
     def warn(self, sentence: str) -> None:
-        if sentence not in self.warnings:
-            self.warnings.append(sentence)
+        self._warnings.append(sentence)
 
-    def tally(self, template: str, where: str, count: int = 1) -> None:
-        """Add to one sentence for all places, whose template may use {count} and {where}."""
+    def tally(self, template: str, where: str, count: int = 1, doubtful: bool = False) -> None:
+        """Add to one sentence for all places, whose template may use {count} and {where}.
+
+        A `doubtful` one is a warning.
+        """
         if count:
-            self._tallies[template][where] += int(count)
+            self._tallies[template, doubtful][where] += int(count)
 
     def reject(self, origin: Origin, line: int, cause: str, skip: bool) -> None:
         if not skip:
@@ -43,17 +45,25 @@ class Log:
 
     def absorb(self, other: "Log") -> None:
         self.columns += other.columns
-        self.warnings += [sentence for sentence in other.warnings if sentence not in self.warnings]
+        self._warnings += other._warnings
         self._notes += other._notes
         for template, places in other._tallies.items():
             self._tallies[template] += places
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._warnings + self._fill_tallies(doubtful=True)))
+
     def notes(self) -> tuple[str, ...]:
-        tallies = [
+        tallies = self._fill_tallies(doubtful=False)
+        return tuple(dict.fromkeys([*self.warnings, *self._notes, *tallies]))
+
+    def _fill_tallies(self, doubtful: bool) -> list[str]:
+        return [
             template.format(count=f"{places.total():,}", where=some_of(places))
-            for template, places in self._tallies.items()
+            for (template, is_doubtful), places in self._tallies.items()
+            if is_doubtful == doubtful
         ]
-        return tuple(dict.fromkeys(self.warnings + self._notes + tallies))
 
 
 def some_of(names: Iterable[str]) -> str:

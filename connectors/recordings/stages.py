@@ -104,6 +104,9 @@ class Series:
     reading: ParsedHeader | None = field(default=None, kw_only=True)  # where the format says more
 
 
+Column: TypeAlias = tuple[Series, ParsedHeader]
+
+
 @dataclass(eq=False)
 class IdentifiedSeries(Series):
     """This series has a known meaning. `quantity` is a Quantity or "status"."""

@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from modewatch.console.options import Channels, ConfigFile, Overrides, Paths, Rate, resolve_settings
+from modewatch.console.options import (
+    Channels,
+    ConfigFile,
+    End,
+    Overrides,
+    Paths,
+    Rate,
+    Start,
+    resolve_settings,
+)
 from modewatch.schemas.settings.estimate import Method, Topology, Weights
 
 if TYPE_CHECKING:
@@ -14,17 +23,11 @@ if TYPE_CHECKING:
     from modewatch.estimation.span.records import SpanRecords
     from modewatch.schemas.settings.estimate import EstimateSettings
 
-SpanStart = Annotated[
-    float | None,
-    typer.Option(metavar="S", help="On the recording's clock. Unset: where its largest swing is."),
-]
-SpanEnd = Annotated[float | None, typer.Option(metavar="S", help="On the same clock.")]
-
 
 def estimate(
     paths: Paths,
-    start: SpanStart = None,
-    end: SpanEnd = None,
+    start: Start = None,
+    end: End = None,
     method: Annotated[Method | None, typer.Option(help="Unset: cekf, the most accurate.")] = None,
     graph: Annotated[Topology | None, typer.Option(help="For dekf and dekf-r.")] = None,
     weights: Annotated[Weights | None, typer.Option(help="For dekf and dekf-r.")] = None,
@@ -35,12 +38,13 @@ def estimate(
     channels: Channels = None,
     overrides: Overrides = None,
 ) -> None:
-    """Estimate the modes of one span, with their standard deviations."""
+    """Estimate the modes of one span, by default the main event's, with standard deviations."""
     import msgspec
 
+    from modewatch.connectors.clock_times import parse_time
     from modewatch.connectors.recordings import read_recording
     from modewatch.console.printing.terminal import plain
-    from modewatch.console.report.span import list_warnings
+    from modewatch.console.report.span import describe_other_events, list_warnings
     from modewatch.estimation.span.records import estimate_selection
     from modewatch.estimation.span.selection import select_span
 
@@ -50,7 +54,8 @@ def estimate(
         config, [*(overrides or ()), *chosen], rate_hz=rate, channels=channels
     )
     recording = read_recording(paths, settings.input)
-    selection = select_span(recording.blocks, start, end, settings)
+    start_s, end_s = (None if t is None else parse_time(t, recording) for t in (start, end))
+    selection = select_span(recording.blocks, start_s, end_s, settings)
     found = estimate_selection(selection, settings)
 
     for warning in list_warnings(recording, found):
@@ -58,13 +63,19 @@ def estimate(
     if report:
         from modewatch.connectors.files import open_replacement
         from modewatch.console.report import render_span_report
+        from modewatch.console.report.replacing import describe_replacement
 
+        replaced = describe_replacement(report, recording)
         with open_replacement(report) as file:
             file.write(render_span_report(recording, found, settings).encode())
+        if replaced:
+            print(plain(replaced), file=sys.stderr)
     if json:
         print(msgspec.json.encode(found.modes).decode())
     else:
         _print_findings(recording, found, settings.estimate)
+        if others := describe_other_events(recording, found):
+            print("Other events, which --start and --end can choose:", *others, sep="\n  ")
         if report:
             print(f"Wrote {plain(str(report))}")
 

@@ -48,6 +48,7 @@ def summarise(recording: "Recording", base_mva: float) -> dict[str, Any]:
         "start_s": round(start_s, 6),
         "duration_s": round(end_s - start_s, 6),
         "dated": recording.dated,
+        "time_zone": recording.time_zone,
         "channels": [entry for block in blocks for entry in _summarise_channels(block)],
         "signals": [entry for block in blocks for entry in _summarise_signals(block, base_mva)],
         "columns": [asdict(column) for column in recording.columns],

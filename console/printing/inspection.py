@@ -2,13 +2,9 @@
 
 import sys
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from modewatch.console.wording import format_count
-
-if TYPE_CHECKING:
-    pass
+from modewatch.console.wording import Clock, format_count
 
 
 def waveform_text(summary: dict[str, Any]) -> str:
@@ -52,9 +48,9 @@ def _join_printable(sections: list[str]) -> str:
 
 def _format_start(summary: dict[str, Any]) -> str:
     if summary["dated"]:
-        with suppress(OverflowError):
-            moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=summary["start_s"])
-            return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"
+        with suppress(OverflowError, ValueError, OSError):
+            moment = Clock(0, 0, True, summary.get("time_zone")).localise(summary["start_s"])
+            return f"{moment:%Y-%m-%d %H:%M:%S.%f}"[:-3] + f" {moment:%Z}"
     return f"{summary['start_s']:g} s"
 
 

@@ -265,7 +265,7 @@ def gather_contents(
     ambient.sort(key=lambda track: (not track.alarm, -len(track.records)))
 
     windows = recording.windows
-    clock = Clock(windows.start, windows.stop, recording.dated)
+    clock = Clock.of(recording)
     verdicts = _verdicts(statuses, windows)
     return ReportContents(
         recording, clock, tracks, ambient, episodes, statuses, verdicts, settings, fleeting

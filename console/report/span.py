@@ -21,13 +21,14 @@ if TYPE_CHECKING:
 HEADINGS = ("Frequency, Hz", "Damping, %", "σ, 1/s", "Largest swing")  # of `mode_rows`
 
 _PANELS = 4
+_EVENTS_LISTED = 8
 _METHODS = {"prony": "Prony", "admm-prony": "ADMM-Prony"}
 _POOR_FIT_PCT = 70
 
 
 def describe_span(recording: Recording, found: "SpanRecords") -> str:
     span = found.selection
-    clock = Clock(recording.windows.start, recording.windows.stop, recording.dated)
+    clock = Clock.of(recording)
     start_s, end_s = (round(t - clock.start_s * clock.dated, 3) for t in (span.start_s, span.end_s))
     origin = f" after {clock.full(clock.start_s)}" if clock.dated else ""
     pmus = format_count(len({signal.pmu for signal in span.signals}), "PMU")
@@ -35,6 +36,18 @@ def describe_span(recording: Recording, found: "SpanRecords") -> str:
         f"{start_s:.12g} to {end_s:.12g} s{origin}, {format_count(len(span.signals), 'signal')}"
         f" of {pmus} at {span.rate_hz:g} frames/s"
     )
+
+
+def describe_other_events(recording: Recording, found: "SpanRecords") -> list[str]:
+    """Describe the events that the monitor saw outside a span that it chose."""
+    clock, others = Clock.of(recording), found.selection.other_events
+    lines = [
+        f"{clock.span(event.start_s, event.end_s)}: {format_number(event.frequency_hz)} Hz"
+        + ", with an alarm" * event.alarmed
+        for event in sorted(others[:_EVENTS_LISTED])
+    ]
+    unlisted = len(others) - len(lines)
+    return lines + [f"and {format_count(unlisted, 'smaller event')}"] * bool(unlisted)
 
 
 def describe_fit(found: "SpanRecords", settings: EstimateSettings) -> str:
@@ -130,5 +143,6 @@ def describe(found: "SpanRecords", findings: ReportContents, settings: Settings)
         "span": describe_span(findings.recording, found),
         "fit": describe_fit(found, settings.estimate),
         "rows": mode_rows(found),
+        "other_events": describe_other_events(findings.recording, found),
         "panels": panels,
     }

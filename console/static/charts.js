@@ -1,7 +1,8 @@
 /* modewatch's charts, on plotly.js.
  *
  * Each kind of chart is a function from plain data and a clock to a plotly figure. A clock is
- * {start, end, dated}, and times in the data are seconds after its start.
+ * {start, end, dated, offset, zone}, and times in the data are seconds after its start. With no
+ * offset and zone, dates are in UTC.
  */
 "use strict";
 
@@ -17,7 +18,7 @@ const modewatch = (() => {
 
   // Dates go to plotly as text with no zone, so that the reader's own zone cannot shift them.
   const at = (clock, t) =>
-    clock.dated ? new Date((clock.start + t) * 1000).toISOString().slice(0, -1) : clock.start + t;
+    clock.dated ? new Date((clock.start + (clock.offset ?? 0) + t) * 1000).toISOString().slice(0, -1) : clock.start + t;
   const times = (clock, ts) => ts.map((t) => at(clock, t));
 
   const axis = (more) => ({ gridcolor: colour("wash"), zeroline: false, automargin: false, ticklabelstandoff: 4, ...more });
@@ -25,7 +26,7 @@ const modewatch = (() => {
 
   function timeAxis(clock, span = [0, clock.end - clock.start]) {
     const form = clock.dated
-      ? { type: "date", tickformat: "%H:%M:%S", hoverformat: "%Y-%m-%d %H:%M:%S.%L UTC", nticks: 8,
+      ? { type: "date", tickformat: "%H:%M:%S", hoverformat: `%Y-%m-%d %H:%M:%S.%L ${clock.zone ?? "UTC"}`, nticks: 8,
           tickformatstops: [{ dtickrange: [null, 999], value: "%M:%S.%L" }] }
       : { type: "linear", ticksuffix: " s", tickformat: "~f", hoverformat: ".2f" };
     return axis({ range: times(clock, span), showline: true, linecolor: colour("rule"), tickangle: 0, ...form });

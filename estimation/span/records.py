@@ -34,6 +34,11 @@ def estimate_selection(selection: Selection, settings: Settings) -> SpanRecords:
     if not options.known_hz:
         known_hz = tuple(mode.frequency_hz for mode in settings.known_modes)
         options = options.model_copy(update={"known_hz": known_hz})
+    if selection.event:  # a slow one must be neither taken for drift nor left out
+        hz = selection.event.frequency_hz
+        slow = {"min_hz": min(options.min_hz, hz / 2), "drift_hz": min(options.drift_hz, hz / 3)}
+        unset = {key: value for key, value in slow.items() if key not in options.model_fields_set}
+        options = options.model_copy(update=unset)
     network, name = _connect_nodes(
         [signal.pmu for signal in selection.signals], selection, settings
     )

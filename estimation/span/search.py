@@ -19,6 +19,8 @@ _BACKGROUND_BINS = 41
 # Two waves more alike than this are one mode whose size varies.
 _MOST_COHERENCE = 0.75
 _LEAST_BEATS = 1.3
+_SAME_SHAPE = 0.98
+_LEAST_BEAT_DEPTH = 0.02  # rms, as a share of the envelope
 _MISFIT = 5.0  # times the median power nearby
 _MOST_FAILURES = 3
 
@@ -46,12 +48,15 @@ def find_swings(span: Span, most: int) -> SpanFit:
 def _find_sideband(span: Span, fit: SpanFit) -> int | None:
     """Return the weaker of two swings that hardly beat within the span, if they leave a misfit.
 
-    One mode whose size or frequency wanders looks like that. Two true ones leave only noise.
+    One mode whose size or frequency wanders looks like that. Two true ones leave only noise, but
+    so do two that stand for one whose frequency shifts with its size.
     """
     sizes = np.sum(np.abs(fit.z) ** 2 / fit.R, axis=1) * np.sum(np.abs(fit.waves) ** 2, axis=1)
     bins = fit.poles * span.length_s / math.tau
     for weak, strong in combinations(np.argsort(sizes).tolist(), 2):
         if abs(bins[weak] - bins[strong]) < _LEAST_BEATS:
+            if _make_one_decay(fit, weak, strong):
+                return weak
             e = fit.residual / np.sqrt(fit.R)[:, None]
             shape = fit.z[strong].conj() / np.sqrt(fit.R)
             power = np.abs(np.fft.fft(shape @ e))[1 : len(span.t) // 2] ** 2
@@ -62,6 +67,18 @@ def _find_sideband(span: Span, fit: SpanFit) -> int | None:
             ):
                 return weak
     return None
+
+
+def _make_one_decay(fit: SpanFit, weak: int, strong: int) -> bool:
+    """Say whether two swings have one shape, and an envelope with no sign of a beat."""
+    shapes = fit.z[[weak, strong]] / np.sqrt(fit.R)
+    along = shapes @ shapes[1].conj() / np.linalg.norm(shapes[1])
+    if abs(along[0]) < _SAME_SHAPE * np.linalg.norm(shapes[0]):
+        return False
+    envelope = np.abs(along @ fit.waves[[weak, strong]])
+    x, y = np.arange(len(envelope)), np.log(envelope + 1e-300)
+    off = y - np.polyval(np.polyfit(x, y, 1, w=envelope), x)
+    return bool(np.average(off**2, weights=envelope**2) < _LEAST_BEAT_DEPTH**2)
 
 
 def count_by_svd(span: Span) -> int:

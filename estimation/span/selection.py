@@ -10,6 +10,8 @@ import numpy as np
 from modewatch.estimation.node.layout import floor_of
 from modewatch.estimation.numerics.signals import angle_to_frequency, derive_signals
 from modewatch.estimation.span.cleaning import LEAST_SAMPLES, apply_high_pass
+from modewatch.estimation.span.events import DetectedEvent, detect_events
+from modewatch.estimation.span.placement import place_span
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.estimates import Signal
 from modewatch.schemas.samples import Block
@@ -17,11 +19,10 @@ from modewatch.schemas.settings import Settings
 
 # An end may be given this far outside the recording, as when it is rounded to a whole second.
 _OVERHANG_S = 1.0
-# A swing begins when its power reaches this share of its peak, from under a fifth of that.
-_RISEN, _QUIET = 0.25, 0.05
-# Its first moments hold the fault itself, which is no mode.
-_SETTLING_S = 0.5
-_SMOOTHING_S = 3.0
+# A span has at least this many cycles of its event, and samples, but is no longer than a fit takes.
+_LEAST_CYCLES, _USUAL_SAMPLES, _LONGEST_USUAL_S = 8, 2 * LEAST_SAMPLES, 300
+# The monitor sees a swing up to this late.
+_LEAD_S, _LEAD_CYCLES = 12.0, 12.0
 
 
 class Selection(NamedTuple):
@@ -32,6 +33,8 @@ class Selection(NamedTuple):
     first_frame: int
     end_s: float
     left_out: tuple[str, ...]  # PMUs whose frames do not fall on those of the rest
+    event: DetectedEvent | None = None  # that the span was chosen for
+    other_events: tuple[DetectedEvent, ...] = ()  # outside the span, in order of rank
 
     @property
     def start_s(self) -> float:
@@ -41,17 +44,21 @@ class Selection(NamedTuple):
 def select_span(
     blocks: Sequence[Block], start_s: float | None, end_s: float | None, settings: Settings
 ) -> Selection:
-    """Select the span between two times on the recording's clock, or else its largest swing."""
+    """Select the span between two times on the recording's clock, or else its main event's."""
     rates = Counter(block.rate_hz for block in blocks)
     rate_hz = max(rates, key=lambda rate: (rates[rate], -rate))
     kept = [b for b in blocks if (ratio := b.rate_hz / rate_hz) >= 1 and abs(ratio % 1) < 1e-9]
     left_out = tuple(sorted({b.pmu for b in blocks} - {b.pmu for b in kept}))
     first_s = min(block.start_s for block in kept)
     last_s = max(block.end_s for block in kept)
+    events = detect_events(kept, settings) if start_s is None and end_s is None else []
+    event = events[0] if events else None
+    slow_s = max(_USUAL_SAMPLES / rate_hz, _LEAST_CYCLES / event.frequency_hz if event else 0)
+    span_s = max(settings.estimate.span_s, min(slow_s, _LONGEST_USUAL_S))
     if start_s is None and end_s is None:
-        frames = range(math.ceil(first_s * rate_hz - 1e-3), math.ceil(last_s * rate_hz - 1e-3))
-        start_s = first_s + _onset(kept, frames, rate_hz, settings) / rate_hz
-    start_s, end_s = _bounds(start_s, end_s, first_s, last_s, settings.estimate.span_s)
+        start_s, end_s = _choose_span(kept, event, (first_s, last_s), span_s, rate_hz, settings)
+    else:
+        start_s, end_s = _bounds(start_s, end_s, first_s, last_s, span_s)
 
     first = math.ceil(start_s * rate_hz - 1e-3)
     frames = range(first, min(math.floor(end_s * rate_hz + 1e-3) + 1, round(last_s * rate_hz)))
@@ -62,7 +69,21 @@ def select_span(
         )
     signals, y, floors = zip(*(_signals(b, frames, rate_hz, settings) for b in kept), strict=True)
     named = tuple(signal for some in signals for signal in some)
-    return Selection(named, np.vstack(y), np.concatenate(floors), rate_hz, first, end_s, left_out)
+    data = named, np.vstack(y), np.concatenate(floors)
+    others = _list_other_events(events, start_s, end_s)
+    return Selection(*data, rate_hz, first, end_s, left_out, event, others)
+
+
+def _list_other_events(
+    events: list[DetectedEvent], start_s: float, end_s: float
+) -> tuple[DetectedEvent, ...]:
+    """Leave out the main event, and the further modes of it and of each other one."""
+    listed: list[DetectedEvent] = []
+    for event in events[1:]:
+        beside = any(abs(event.start_s - other.start_s) < _LEAD_S for other in listed)
+        if not (beside or (event.start_s <= end_s and event.end_s >= start_s)):
+            listed.append(event)
+    return tuple(listed)
 
 
 def _bounds(
@@ -114,26 +135,25 @@ def _signals(
     return signals, derived.values[:, 1:], floors
 
 
-def _onset(blocks: Sequence[Block], frames: range, rate_hz: float, settings: Settings) -> int:
-    """Return the frame, counted from the first, from which the largest swing is best estimated."""
-    power = np.zeros(len(frames))
-    for block in blocks:
-        _, y, floors = _signals(block, frames, rate_hz, settings)
-        swings = apply_high_pass(y, rate_hz, settings.estimate.spike_steps) / floors[:, None]
-        power += np.nansum(swings**2, axis=0)
-    width = max(min(round(_SMOOTHING_S * rate_hz), len(frames) // 2), 1)
-    sums = np.r_[0.0, np.cumsum(power)]
-    ahead = (sums[width:] - sums[:-width]) / width  # the mean power of the moments after each
-    peak = int(ahead.argmax())
-
-    span = round(settings.estimate.span_s * rate_hz)
-    lull = np.flatnonzero(ahead[:peak] < _RISEN * ahead[peak])
-    since = int(lull[-1]) if lull.size else 0
-    risen = since + int(np.argmax(power[since:] > _RISEN * ahead[peak]))
-    before = power[max(risen - width, 0) : risen]
-    abrupt = len(before) > _SETTLING_S * rate_hz / 2 and before.mean() < _QUIET * ahead[peak]
-    if abrupt and len(frames) - risen > 2 * width:
-        return risen + round(_SETTLING_S * rate_hz)
-    if len(frames) <= 2 * span:
-        return 0
-    return min(max(risen, peak - span // 2), len(frames) - span)
+def _choose_span(
+    blocks: Sequence[Block],
+    event: DetectedEvent | None,
+    whole_s: tuple[float, float],
+    span_s: float,
+    rate_hz: float,
+    settings: Settings,
+) -> tuple[float, float]:
+    """Return the span from which an event is best estimated, or with none the largest swing."""
+    first_s, last_s = near_s = whole_s
+    if event:
+        lead_s = _LEAD_S + _LEAD_CYCLES / event.frequency_hz
+        near_s = max(first_s, event.start_s - lead_s), min(last_s, event.end_s + span_s)
+    frames = range(*(math.ceil(time_s * rate_hz - 1e-3) for time_s in near_s))
+    swings = (
+        np.nan_to_num(apply_high_pass(y, rate_hz, settings.estimate.spike_steps) / floors[:, None])
+        for _, y, floors in (_signals(block, frames, rate_hz, settings) for block in blocks)
+    )
+    hz = event.frequency_hz if event else None
+    start, end = place_span(swings, hz, span_s, rate_hz)
+    start_s, end_s = (near_s[0] + frame / rate_hz for frame in (start, end or 0))
+    return _bounds(start_s, end_s if end else None, first_s, last_s, span_s)

@@ -80,7 +80,9 @@ class InputSettings(Section):
         None, description="How to read dates such as 01/02/2024."
     )
     time_zone: str | None = Field(
-        None, description="The zone of dates that have none, such as America/Chicago. Unset: UTC."
+        None,
+        description="The zone of dates that have none, and in which a recording's times are "
+        "shown, such as America/Chicago. Unset: UTC.",
     )
 
     encoding: str | None = Field(
@@ -98,6 +100,11 @@ class InputSettings(Section):
     )
     sheets: tuple[str, ...] = Field(
         (), description="Glob patterns for a workbook's sheets. Unset: all with measurements."
+    )
+    variables: tuple[str, ...] = Field(
+        (),
+        description="Glob patterns for the variables of a MATLAB, HDF5 or NumPy file, such as "
+        "run2.* for a structure's. Unset: those that share one clock.",
     )
     key_columns: tuple[str, ...] = Field(
         (), description="In a long table, the columns that say which signal a row belongs to."
@@ -121,7 +128,7 @@ class InputSettings(Section):
         description="The longest gap within a signal, in seconds, for the same reason.",
     )
 
-    @field_validator("channels", "key_columns", "sentinels", mode="before")
+    @field_validator("channels", "variables", "key_columns", "sentinels", mode="before")
     @classmethod
     def _wrap_in_list(cls, value: object) -> object:
         return (value,) if isinstance(value, str | int | float) else value

@@ -58,7 +58,7 @@ class FloorSettings(Section):
         description="The threshold for a current that gives no power, in percent of its magnitude.",
     )
     other_pct: float = Field(
-        0.001,
+        0.02,
         gt=0,
         description="The threshold for a signal of unknown meaning, in percent of its magnitude.",
     )

@@ -105,7 +105,7 @@ def test_known_modes_start_the_filter_and_name_the_result(tmp_path):
     ("flags", "message"),
     [
         (["--start", 50, "--end", 60], "outside the recording, which runs from 0 to 40"),
-        (["--start", "nan"], "outside the recording"),
+        (["--start", "nan"], "is no time"),
         (["--start", 9, "--end", 3], "must start before it ends"),
         (["--start", 3, "--end", 3.2], "too few samples"),
         (["--method", "dekf", "--set", 'graph.edges=[["Gen 159", "Gen 162"]]'], "not connected"),

@@ -15,6 +15,7 @@ from modewatch.connectors.recordings.assembly.joining import (
 )
 from modewatch.connectors.recordings.assembly.phases import Key, merge_phases
 from modewatch.connectors.recordings.assembly.rate_changes import settle_rates
+from modewatch.connectors.recordings.assembly.resampling import resample_variable_steps
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import IdentifiedSeries, TimeAxis
 from modewatch.connectors.recordings.time.grid import FrameGrid
@@ -41,6 +42,7 @@ def assemble_blocks(
     Each signal gives up its values as its block is made, so that they are not held twice.
     """
     if not settings.rate_hz:
+        resample_variable_steps(signals, settings, log)
         thin_slow_signals(signals)
     pmus = join_series(signals, log)
     if not settings.rate_hz:

@@ -119,11 +119,7 @@ def _fit(
         _check_seams(clocks, settings)
         times_s = np.concatenate([one.times_s for one in clocks])
         clock = replace(first, times_s=times_s, lines=np.concatenate([c.lines for c in clocks]))
-    repeats = np.flatnonzero(np.diff(clock.times_s) == 0)
-    differ = len(repeats) > 0 and any(
-        (np.abs(np.diff(joined.values())[repeats]) > 0).any() for joined in series
-    )
-    grid = fit_grid(clock, differ, settings, log)
+    grid = fit_grid(clock, _repeats_differ(clock, series), settings, log)
     distinct = len(grid.frames) if (np.diff(grid.frames) > 0).all() else len(np.unique(grid.frames))
     name, surplus = first.origin.name, len(grid.frames) - distinct
     if surplus > 0.2 * distinct and len(np.unique(clock.times_s)) > 1.2 * distinct:
@@ -132,6 +128,17 @@ def _fit(
     absent = np.ptp(grid.frames) + 1 - distinct
     log.tally("Frames with no row were left as gaps: {count} ({where}).", name, absent)
     return grid
+
+
+def _repeats_differ(clock: TimeAxis, series: list[JoinedSeries]) -> bool:
+    """Say whether rows with the same stamp hold different values."""
+    if (np.diff(clock.times_s) > 0).all():
+        return False
+    order = np.argsort(clock.times_s, kind="stable")
+    repeats = np.flatnonzero(np.diff(clock.times_s[order]) == 0)
+    first, second = order[repeats], order[repeats + 1]
+    values = (joined.values() for joined in series if len(repeats))
+    return any((np.abs(x[first] - x[second]) > 0).any() for x in values)
 
 
 def _check_seams(clocks: tuple[TimeAxis, ...], settings: InputSettings) -> None:

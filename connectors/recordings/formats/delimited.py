@@ -150,7 +150,7 @@ class _Body:
         for i, line in enumerate(lines):
             bare = line.strip()
             repeated = bare[:1] in openings and "".join(bare.split()) in preamble
-            if not bare or repeated or (bare.startswith(COMMENT_MARKS) and bare[:4] != "#N/A"):
+            if not bare or repeated or (bare.startswith(COMMENT_MARKS) and bare[:4] not in _NULLS):
                 lines[i] = ""
             elif '"' in line or "\r" in line or line.count(self.delimiter) != self._width - 1:
                 lines[i] = self._refit(line, self.next_line + i, ending[-1:] == [i])

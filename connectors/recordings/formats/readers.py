@@ -10,6 +10,8 @@ from modewatch.connectors.recordings.formats.comtrade.records import comtrade_se
 from modewatch.connectors.recordings.formats.delimited import read_delimited
 from modewatch.connectors.recordings.formats.parquet import read_parquet
 from modewatch.connectors.recordings.formats.unpacking import first_bytes
+from modewatch.connectors.recordings.formats.variables.files import recognise_format
+from modewatch.connectors.recordings.formats.variables.tables import variable_series
 from modewatch.connectors.recordings.formats.workbooks import is_workbook, workbook_series
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import NoTableError, Series
@@ -18,7 +20,6 @@ from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.input import InputSettings
 
 _OTHER_FORMATS = {
-    rb"MATLAB \d|\x89HDF": "a MATLAB or HDF5 file; export it as CSV or Parquet",
     rb"ARROW1": "an Arrow file; export it as Parquet",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not by gzip; unpack it first",
     rb"7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar": "an archive; unpack it and give the folder",
@@ -34,6 +35,8 @@ def read_file(path: Path, settings: InputSettings, room: int, log: Log) -> list[
             raise InputError(f"{path}: this is {advice}")
     if re.match(_MARKUP, head):
         raise NoTableError(f"{path}: this is HTML or XML; open it and save it as xlsx or CSV")
+    if form := recognise_format(path, head):
+        return variable_series(path, form, settings, room, log)
     if is_workbook(head):
         return workbook_series(path, settings, room, log)
     if head.startswith(b"PAR1"):

@@ -4,19 +4,16 @@ import re
 from collections import Counter, defaultdict
 from itertools import pairwise
 
-import numpy as np
-
 from modewatch.connectors.channels.names import ParsedHeader, read_header
 from modewatch.connectors.channels.vocabulary import find_term
 from modewatch.connectors.recordings.formats.files import shared_name
 from modewatch.connectors.recordings.log import Log
+from modewatch.connectors.recordings.meaning.parts import PHASORS, settle_parts
+from modewatch.connectors.recordings.meaning.phase_sets import settle_phases
+from modewatch.connectors.recordings.meaning.quantities import check_quantities
 from modewatch.connectors.recordings.meaning.selection import USEFUL, apply_rules, select_signals
-from modewatch.connectors.recordings.openings import measure_opening, take_opening
-from modewatch.connectors.recordings.stages import IdentifiedSeries, Origin, Series, label
+from modewatch.connectors.recordings.stages import Column, IdentifiedSeries, Origin, Series, label
 from modewatch.schemas.settings.input import InputSettings
-
-Column = tuple[Series, ParsedHeader]
-_PHASORS = ("voltage", "current")
 
 
 def identify_signals(
@@ -30,10 +27,9 @@ def identify_signals(
     own_names = _name_file_pmus(files)
     for origin, columns in files.items():
         _use_file_name(origin, columns, len(files) > 1)
-        _complete_phasors(columns)
-        _resolve_indexes(columns)
-        _demote_false_phases(columns)
-        _recognise_frequencies(columns, log)
+        check_quantities(columns, settings, log)
+        settle_parts(columns, log)
+        settle_phases(columns, log)
         _separate_twins(columns)
     columns = [column for listed in files.values() for column in listed]
     _gather_lines([reading for one, reading in columns if not (one.reading and reading.name)])
@@ -82,82 +78,13 @@ def _use_file_name(origin: Origin, columns: list[Column], several: bool) -> None
         return
     if any(reading.kind not in ("", "status") for _, reading in columns):
         return
-    if told.kind in USEFUL or told.kind in _PHASORS or told.part == "angle":
+    if told.kind in USEFUL or told.kind in PHASORS or told.part == "angle":
         for _, reading in columns:
             if not reading.kind:
                 reading.kind, reading.part = told.kind, reading.part or told.part
                 reading.unit, reading.phase = reading.unit or told.unit, told.phase
                 if re.fullmatch(r"(?i)values?|data|column \d+", reading.name) and len(columns) == 1:
                     reading.name = (told.name or origin.container) if several else ""
-
-
-def _complete_phasors(columns: list[Column]) -> None:
-    readings = [reading for _, reading in columns]
-    phase_b = {(r.name, r.kind) for r in readings if r.phase == "b"}
-    last_kind: dict[str, str] = {}
-    for r in readings:
-        if r.bare and (r.name, r.kind) in phase_b:
-            r.phase, r.part = "a", "magnitude"
-        if r.kind in _PHASORS:
-            r.part = r.part or "magnitude"
-            last_kind[r.name] = r.kind
-        elif not r.kind and r.part == "angle":  # it goes with the magnitude before it
-            r.kind = last_kind.get(r.name, "voltage")
-
-
-def _resolve_indexes(columns: list[Column]) -> None:
-    """Decide whether the digit in V1 or P2 is a sequence, a phase, or a PMU's or line's number."""
-    groups: dict[tuple[str, str], list[Column]] = defaultdict(list)
-    for one, reading in columns:
-        groups[reading.name, reading.line].append((one, reading))
-    for group in groups.values():
-        indexes = {r.index for _, r in group if r.index}
-        volts = {
-            r.index: measure_opening(one.values)
-            for one, r in group
-            if r.index and (r.kind, r.part) == ("voltage", "magnitude")
-        }
-        weak = any(size < 0.3 * volts.get("1", 0) for size in volts.values())
-        sequences = indexes <= set("012") and (indexes == {"1"} or weak)
-        phases = indexes == set("123") and any(r.phase == "c" for _, r in group)
-        for _, r in group:
-            if not r.index:
-                continue
-            if phases:
-                r.phase = "abc"[int(r.index) - 1]
-            elif sequences:
-                r.phase = r.phase or ("zero", "positive", "negative")[int(r.index)]
-            elif r.name:
-                r.line = f"{r.line} {r.index}".strip()
-            else:
-                r.name = r.index
-
-
-def _demote_false_phases(columns: list[Column]) -> None:
-    """Treat as lines an A and B with no C, or L1 to L3 that are not a third of a turn apart."""
-    groups: dict[tuple[str, str, str], list[Column]] = defaultdict(list)
-    for one, r in columns:
-        if r.phase in ("a", "b", "c"):
-            groups[r.name, r.line, r.kind].append((one, r))
-    for group in groups.values():
-        starts = [take_opening(one.values)[:1] for one, r in group if r.part == "angle"]
-        angles = np.concatenate([[], *starts])
-        spread = abs(np.exp(1j * (np.radians(angles) if (abs(angles) > 7).any() else angles)).sum())
-        if len({r.phase for _, r in group}) == 2 or (len(angles) == 3 and spread > 1.5):
-            for _, r in group:
-                r.line, r.phase = f"{r.line} {r.phase.upper()}".strip(), ""
-
-
-def _recognise_frequencies(columns: list[Column], log: Log) -> None:
-    for one, r in columns:
-        if not (r.kind or r.unit) and abs(abs(measure_opening(one.values) - 55) - 5) < 0.25:
-            r.kind = "frequency"
-            r.name = "" if re.fullmatch(r"(?i)values?|data", r.name) else r.name
-            log.tally(
-                "Columns with no stated meaning that begin at 50 or 60 were taken as frequency"
-                " ({where}); input.columns can say otherwise.",
-                label(one.header),
-            )
 
 
 def _separate_twins(columns: list[Column]) -> None:
@@ -200,7 +127,7 @@ def _make_signal(one: Series, r: ParsedHeader, file_pmu: str) -> IdentifiedSerie
     signal = IdentifiedSeries(one.header, one.clock, one.values, r.name or file_pmu, unit=r.unit)
     signal.name = r.line or r.extra or label(one.header)
     if r.kind:
-        signal.quantity = f"{r.kind}_{r.part}" if r.kind in _PHASORS else r.kind
+        signal.quantity = f"{r.kind}_{r.part}" if r.kind in PHASORS else r.kind
         signal.line, signal.deviation = r.line, r.deviation
         signal.phase = "" if r.phase == "positive" else r.phase
         if r.phase in ("negative", "zero"):

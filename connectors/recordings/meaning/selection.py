@@ -1,5 +1,7 @@
 """The user's settings say what columns hold, and which of them to read."""
 
+import json
+import re
 from fnmatch import fnmatchcase
 from typing import get_args
 
@@ -63,6 +65,26 @@ def select_signals(
             " input.columns can say what one holds"
         )
     return kept
+
+
+def warn_of_unknown_columns(
+    signals: list[IdentifiedSeries], settings: InputSettings, log: Log
+) -> None:
+    """Name the columns whose meaning neither the file nor the settings give."""
+    ruled = [rule.match for rule in settings.columns if rule.quantity == "other"]
+    unknown = [
+        label(signal.header)
+        for signal in signals
+        if signal.quantity == "other" and not any(_matches(signal, match) for match in ruled)
+    ]
+    if unknown:
+        pattern = json.dumps(re.sub(r"[*?]", "?", unknown[0]), ensure_ascii=False)
+        log.warn(
+            f"The meaning of {some_of(map(repr, unknown))} is unknown, so only a swing that is"
+            " large beside its level raises an alarm. To settle it, put this line under [input] in"
+            f' the settings: columns = [{{match = {pattern}, quantity = "...", unit = "..."}}].'
+            f" The quantity is one of {', '.join(get_args(Quantity))}."
+        )
 
 
 def _describe_no_match(signals: list[IdentifiedSeries]) -> str:

@@ -23,6 +23,7 @@ _TARGETS = {
     "reactive_power": ("Mvar", ["reactive_power", "active_power"]),
 }
 _TURN_RAD = math.tau + 0.01
+_MOST_POWER_PU = 40
 
 
 def normalise_units(signals: list[IdentifiedSeries], settings: InputSettings, log: Log) -> None:
@@ -63,7 +64,7 @@ def _assume_units(
     stated: str | None
     if kind == "frequency":
         stated, flag = None, "input.columns"
-        units = [_infer_frequency_unit(measure_opening(signal.values)) for signal in unstated]
+        units = [infer_frequency_unit(measure_opening(signal.values)) for signal in unstated]
     elif kind == "voltage_magnitude":
         stated, flag = settings.voltage_unit, "--set input.voltage_unit"
         sizes = [measure_opening(signal.values) for signal in unstated]
@@ -83,8 +84,10 @@ def _assume_units(
     else:
         unstated = [s for s in signals if s.quantity.endswith("power") and not s.unit]
         kind, stated, flag = "power", settings.power_unit, "--set input.power_unit"
-        watts = any(measure_opening(signal.values) > 50_000 for signal in unstated)
-        units = ["W" if watts else "MW"] * len(unstated)
+        size = np.fmax.reduce([measure_opening(signal.values) for signal in unstated])
+        per_unit = {s.pmu for s in signals if "pu" in (s.unit, s.file_unit)}
+        unit = "W" if size > 50_000 else "pu" if per_unit and size < _MOST_POWER_PU else "MW"
+        units = [unit] * len(unstated)
     for signal, unit in zip(unstated, units, strict=True):
         signal.unit = stated or unit
         plain = kind == "frequency" and unit == "Hz" and not measure_opening(signal.values) < 40
@@ -93,7 +96,7 @@ def _assume_units(
             log.note(f"{name} with no stated unit was taken as {unit}; {flag} can say otherwise.")
 
 
-def _infer_frequency_unit(size: float) -> str:
+def infer_frequency_unit(size: float) -> str:
     bands = {"pu": (0.95, 1.05), "rad/s": (300, 390), "rpm": (1400, 3700), "mHz": (45e3, 65e3)}
     return next((unit for unit, (low, high) in bands.items() if low < size < high), "Hz")
 
@@ -162,8 +165,7 @@ def _choose_conversion(
     if signal.unit not in UNITS or UNITS[signal.unit].kind not in kinds:
         log.warn(
             f"Column {label(signal.header)!r} looks like {signal.quantity.replace('_', ' ')}, but"
-            f" {signal.unit!r} is no unit of that, so its meaning is taken as unknown;"
-            " input.columns can give its quantity and unit."
+            f" {signal.unit!r} is no unit of that."
         )
         signal.quantity, signal.name, signal.phase = "other", label(signal.header), ""
         return 1, signal.unit

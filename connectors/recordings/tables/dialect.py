@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from modewatch.connectors.channels.names import Header
-from modewatch.connectors.recordings.cells import CellKind, decimal_mark, kind_of
+from modewatch.connectors.recordings.cells import CellKind, decimal_mark, kind_of, split_unit
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import NoTableError, Origin, check_width
 from modewatch.connectors.recordings.tables.headers import column_headers
@@ -16,7 +16,7 @@ from modewatch.schemas.settings.input import InputSettings
 COMMENT_MARKS = ("#", "%", "//")
 
 _DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
-_SPACED_CELL = re.compile(r"""'([^']*)'|"([^"]*)"|(\S+(?:\s+[\[(][^\])]*[\])])?)""")
+_SPACED_CELL = re.compile(r"""'([^']*)'|"([^"]*)"|(\S+(?:\s+[\[(](?![\d.,]+\))[^\])]*[\])])?)""")
 _SAMPLED_ROWS = 24
 
 
@@ -53,7 +53,8 @@ def sniff_dialect(origin: Origin, lines: list[str], settings: InputSettings, log
     check_width(origin, width)
     rows = [row for row in rows if len(row) == width]
     kinds = [column_kind(cells) for cells in zip(*rows, strict=True)]
-    start = _find_first_data_line(lines, filled, delimiter, kinds)
+    numeric = any(map(_holds_a_number, rows)) or "missing" in kinds
+    start = _find_first_data_line(lines, filled, delimiter, kinds) if numeric else None
     if start is None:
         raise NoTableError(
             f"{origin}: no rows of numbers in {origin.row}s 1 to {len(lines)}; expected a table"
@@ -69,6 +70,10 @@ def sniff_dialect(origin: Origin, lines: list[str], settings: InputSettings, log
     headers = column_headers(above, kinds, delimiter == " ", settings.header_rows, origin, log)
     decimals = decimal_marks(columns, kinds, delimiter, settings, origin.place(start + 1))
     return Dialect(delimiter, start, headers, decimals, frozenset(map(str.strip, lines[:start])))
+
+
+def _holds_a_number(row: list[str]) -> bool:
+    return any(kind_of(cell) == "number" or split_unit(cell) for cell in row[:50])
 
 
 def _is_comment(line: str) -> bool:
@@ -95,7 +100,7 @@ def _choose_delimiter(sample: list[str]) -> str:
     fits = []
     for delimiter in _DELIMITERS.values():
         rows = [split_cells(line, delimiter) for line in sample[:8]]
-        split = [row for row in rows if len(row) > 1 and "number" in map(kind_of, row[:50])]
+        split = [row for row in rows if len(row) > 1 and _holds_a_number(row)]
         if delimiter == " ":  # any sentence splits at spaces
             split = [row for row in split if 2 * list(map(kind_of, row)).count("text") < len(row)]
         if 2 * len(split) > len(rows):
@@ -124,7 +129,7 @@ def _find_first_data_line(
     lines: list[str], filled: list[int], delimiter: str, kinds: list[CellKind]
 ) -> int | None:
     """Find the first line that begins as the data does, unless a header follows it closely."""
-    if "number" not in kinds and not ("stamp" in kinds and "missing" in kinds):
+    if "number" not in kinds and "stamp" not in kinds:
         return None
     lead = kinds.index("stamp" if "stamp" in kinds else "number")
 

@@ -2,7 +2,7 @@
 
 import re
 
-from modewatch.connectors.channels.names import Header
+from modewatch.connectors.channels.names import Header, read_header
 from modewatch.connectors.channels.vocabulary import TIME_NAME, canonical_unit
 from modewatch.connectors.recordings.cells import CellKind, tidy
 from modewatch.connectors.recordings.log import Log
@@ -36,6 +36,9 @@ def column_headers(
             )
     log.tally("Skipped titles above the header ({where}).", origin.name, len(worded) - len(rows))
     rows = [[_tidy_heading(cell) for cell in (row + [""] * width)[:width]] for row in rows]
+    named = [row for row in rows if not _numbers_columns(row)]
+    if len(named) < len(rows) and any(map(_names_each_column, named)):
+        rows = named
     spread = [_spread(row) for row in rows[:-1]] + rows[-1:]
     return [
         tuple(row[i] for row in (spread if any(row[i] for row in rows) else rows))
@@ -70,6 +73,15 @@ def _find_header_rows(
             break
         rows.insert(0, row)
     return rows
+
+
+def _numbers_columns(row: list[str]) -> bool:
+    """Say whether a row only counts the columns after the time, as PSS/E numbers its channels."""
+    return len(row) > 1 and all(map(str.isdecimal, row[1:])) and len(set(row)) == len(row)
+
+
+def _names_each_column(row: list[str]) -> bool:
+    return len(set(row)) == len(row) and all(read_header((cell,)).name for cell in row[1:])
 
 
 def _names_time(rows: list[list[str]]) -> bool:

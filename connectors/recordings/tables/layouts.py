@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from modewatch.connectors.channels.names import Header
-from modewatch.connectors.channels.vocabulary import canonical_unit, find_term
+from modewatch.connectors.channels.vocabulary import UNITS, find_term
 from modewatch.connectors.recordings.arrays import categories, first_texts
-from modewatch.connectors.recordings.cells import decimal_mark, parse_number
+from modewatch.connectors.recordings.cells import decimal_mark, kind_of, parse_number, split_unit
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import (
     MAX_COLUMNS,
@@ -29,11 +29,11 @@ from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.input import InputSettings
 
 KEY_NAME = re.compile(
-    r"(?i)(?:(?P<place>pmu|(?:sub)?station|site|term(?:inal)?|device|bus|node|location|source)"
+    r"(?i)_?(?:(?P<place>pmu|(?:sub)?station|site|term(?:inal)?|device|bus|node|location|source)"
     r"|tag|point|signal|channel|measurement|historian|variable|quantity|metric|field|line"
     r"|(?P<unit>(?:eng(?:ineering)?[ _]?)?units?|uom)|)[ _]?(?:id(?:code)?|name|type|key|tag|no)?"
 )
-_MEASURE = re.compile(r"[-+]?\d[\d.,]* ?(\D+)")
+_BOOKKEEPING = re.compile(r"result|table")
 _VALUE_NAME = re.compile(r"(?i)_?(?:values?|val|wert|reading|data|measurement|)")
 
 
@@ -137,20 +137,30 @@ def _find_key_columns(
                 named[i] = match
         elif match:
             named[i] = match
-        elif not _is_status(table.headers[i]) and not is_time_name(table.headers[i]):
+        elif not (_is_status(table.headers[i]) or is_time_name(table.headers[i])):
             unnamed.append(i)
     keys = sorted(named, key=lambda i: (not named[i]["place"], bool(named[i]["unit"])))
-    if unnamed and all(named[i]["unit"] for i in keys):
-        stamps = times_s[np.isfinite(times_s)]
-        if len(np.unique(stamps)) <= 0.6 * len(stamps):
-            flags = {"true", "false", ""}
-            words = [
-                i
-                for i in unnamed
-                if not {*map(str.lower, _categorise(table.columns[i])[0])} <= flags
-            ]
-            keys = words + keys
+    unnamed = [i for i in unnamed if _holds_words(table.columns[i])]
+    if unnamed and _stamps_repeat(table, [i for i in keys if not named[i]["unit"]], times_s):
+        places = [i for i in keys if named[i]["place"]]
+        return places + unnamed + keys[len(places) :]
     return keys
+
+
+def _holds_words(column: pa.ChunkedArray) -> bool:
+    texts = first_texts(column)
+    worded = "text" in map(kind_of, texts) and not split_unit(texts[0])
+    return worded and not {*map(str.lower, categories(column)[0])} <= {"true", "false", ""}
+
+
+def _stamps_repeat(table: Table, keys: list[int], times_s: np.ndarray) -> bool:
+    """Say whether the stamps repeat among the rows that these keys give to the first signal."""
+    own = np.isfinite(times_s)
+    first = np.argmax(own)
+    for i in keys:
+        codes = _categorise(table.columns[i])[1]
+        own &= codes == codes[first]
+    return len(np.unique(times_s[own])) <= 0.6 * own.sum()
 
 
 def _is_row_counter(start: np.ndarray, times_s: np.ndarray) -> bool:
@@ -185,6 +195,8 @@ def _read_value_columns(table: Table, candidates: list[int], log: Log) -> dict[i
             remark = "a second clock"
         elif COUNTER_NAME.fullmatch(label(header)) or (i == 0 and _numbers_rows(header, column)):
             remark = "numbers the rows"
+        elif _BOOKKEEPING.fullmatch(label(header)) and not (column[:1000] % 1 > 0).any():
+            remark = "numbers the parts of a query's result"
         elif not label(header) and np.isnan(column).all():
             continue  # rows end in a delimiter
         else:
@@ -195,15 +207,18 @@ def _read_value_columns(table: Table, candidates: list[int], log: Log) -> dict[i
 
 
 def _parse_with_unit(column: pa.ChunkedArray) -> tuple[np.ndarray, str] | None:
-    """Parse a column whose every cell is a number and the same unit, as in 59.98 Hz."""
-    first = _MEASURE.fullmatch("".join(first_texts(column, 1)))
-    if not (first and canonical_unit(unit := first[1])):
+    """Parse a column whose every cell has a unit of one kind, as in 998 kW and then 1.02 MW."""
+    if not (first := split_unit("".join(first_texts(column, 1)))):
         return None
     texts, codes = categories(column)
-    cells = [text.removesuffix(unit) for text in texts]
-    mark = next(filter(None, map(decimal_mark, cells)), ".")
-    numbers = [parse_number(cell, mark) for cell in cells]
-    return None if None in numbers else (np.array(numbers)[codes], unit)
+    cells = [split_unit(text) or (text, first[1]) for text in texts]
+    kind, scale = UNITS[first[1]]
+    mark = next(filter(None, (decimal_mark(cell) for cell, _ in cells)), ".")
+    numbers = [parse_number(cell, mark) for cell, _ in cells]
+    if None in numbers or any(UNITS[unit].kind != kind for _, unit in cells):
+        return None
+    scales = [1 if unit == first[1] else UNITS[unit].scale / scale for _, unit in cells]
+    return (np.array(numbers) * scales)[codes], first[1]
 
 
 def _numbers_rows(header: Header, column: np.ndarray) -> bool:

@@ -39,6 +39,8 @@ def fit_grid(clock: TimeAxis, rows_differ: bool, settings: InputSettings, log: L
     rising = np.diff(times_s)
     backwards = (rising < 0).sum() > 9 * (rising > 0).sum()
     order = np.arange(len(times_s))[:: -1 if backwards else 1]
+    if settings.rate_hz or rows_differ:
+        _check_for_restart(clock, order)
     if rate_hz := settings.rate_hz:
         log.note(f"The clock was rebuilt at {rate_hz:g} frames/s from the first time.")
         return FrameGrid(rate_hz, round(times_s[order[0]] * rate_hz) + order)
@@ -67,6 +69,25 @@ def fit_grid(clock: TimeAxis, rows_differ: bool, settings: InputSettings, log: L
     return FrameGrid(rate_hz, frames)
 
 
+def _check_for_restart(clock: TimeAxis, order: np.ndarray) -> None:
+    """Refuse to join, end to end, two runs of rows that have the same times."""
+    times_s = clock.times_s[order]
+    restarts = np.flatnonzero(np.diff(times_s) < 0) + 1
+    for row in restarts[times_s[restarts] == times_s[0]][:1].tolist():
+        count = min(row, len(times_s) - row)
+        # A clock that shows only the seconds of a minute starts again too.
+        wraps = 59 <= times_s[row - 1] < 60
+        if (
+            count > 10
+            and not wraps
+            and (times_s[:count] == times_s[row : row + count]).mean() > 0.9
+        ):
+            raise InputError(
+                f"{clock.place(order[row])}: the times start again, so the rows belong to several"
+                " signals; name the column that tells them apart with --set input.key_columns=NAME"
+            )
+
+
 def own_rate(clock: TimeAxis) -> float | None:
     """Return the rate of these stamps alone, if they are enough to show one."""
     times_s = np.unique(clock.times_s[: 2 * _RATE_STAMPS])
@@ -75,6 +96,14 @@ def own_rate(clock: TimeAxis) -> float | None:
         with suppress(NoRateError):
             return _estimate_rate(times_s[:_RATE_STAMPS], clock, Log())
     return clock.rate_hz
+
+
+def has_steady_rate(clock: TimeAxis) -> bool:
+    """Say whether rising stamps keep to some frame grid at their start."""
+    times_s = np.unique(clock.times_s[:_RATE_STAMPS])
+    with suppress(NoRateError):
+        return len(times_s) > 1 and bool(_estimate_rate(times_s, clock, Log()))
+    return False
 
 
 def _check_gaps(
@@ -127,7 +156,7 @@ def _estimate_rate(times_s: np.ndarray, clock: TimeAxis, log: Log) -> float:
         return float(min(near, key=lambda rate: abs(rate * step - 1)))
     raise NoRateError(
         f"{clock.place(0)}: the times keep no steady rate (steps of {steps.min():.4g} to"
-        f" {steps.max():.4g} s); resample the data, or rebuild the clock with --rate N"
+        f" {steps.max():.4g} s); resample the data or, if only the stamps are wrong, use --rate N"
     )
 
 
@@ -185,8 +214,9 @@ def _spread_repeats(times_s: np.ndarray, clock: TimeAxis, log: Log) -> tuple[flo
     rate_hz = float(min(_USUAL_RATES_HZ, key=lambda rate: abs(rate / estimate - 1)))
     if abs(rate_hz / estimate - 1) > 0.04:
         raise InputError(
-            f"{clock.place(0)}: times repeat and give no usual frame rate; give it with --rate N,"
-            " or, if rows belong to different signals, use --set input.key_columns=NAME"
+            f"{clock.place(0)}: times repeat and give no usual frame rate; if rows belong to"
+            " different signals, use --set input.key_columns=NAME, and only if they are all of one,"
+            " give the rate with --rate N"
         )
     log.warn(
         f"The times of {clock.origin.name} repeat, so its rows were spaced evenly at {rate_hz:g}"

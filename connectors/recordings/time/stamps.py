@@ -12,6 +12,11 @@ from modewatch.connectors.recordings.cells import kind_of
 from modewatch.connectors.recordings.log import Log, some_of
 from modewatch.connectors.recordings.openings import measure_opening
 from modewatch.connectors.recordings.stages import Table, label
+from modewatch.connectors.recordings.time.calendar import (
+    combine_calendar_columns,
+    count_days,
+    find_calendar_columns,
+)
 from modewatch.connectors.recordings.time.dates import Stamps, parse_dates, parse_stamps
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.input import InputSettings
@@ -48,7 +53,8 @@ def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps,
     def reject(row: int, cause: str) -> None:
         log.reject(table.origin, table.first_line + row, cause, settings.bad_rows == "skip")
 
-    used = time_columns(table, settings)
+    fields = {} if settings.time_column else find_calendar_columns(table)
+    used = [*fields.values()] or time_columns(table, settings)
     if not used:
         if not settings.rate_hz:
             raise InputError(
@@ -57,7 +63,9 @@ def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps,
             )
         return Stamps(np.arange(len(table.columns[0])) / settings.rate_hz, False, True), []
     column = table.columns[used[0]]
-    if isinstance(column, np.ndarray):
+    if fields:
+        stamps = combine_calendar_columns(table, fields, reject)
+    elif isinstance(column, np.ndarray):
         stamps = _convert_numbers(column, label(table.headers[used[0]]), settings, log)
     else:
         stamps = parse_stamps(column, settings, place, reject)
@@ -90,9 +98,15 @@ def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps,
 
 
 def is_time_name(header: tuple[str, ...]) -> bool:
-    name = re.split(r"\s*[\[(/](?!time)", label(header), flags=re.IGNORECASE)[0]
-    term = find_term(name)
-    return bool(TIME_NAME.fullmatch(name)) and not (term and term.word)
+    """Judge a header, whose last row may stand under a title such as a study case's name."""
+
+    def names_time(text: str) -> bool:
+        name = re.split(r"\s*[\[(/](?!time)", text, flags=re.IGNORECASE)[0]
+        return bool(TIME_NAME.fullmatch(name)) and not ((term := find_term(name)) and term.word)
+
+    # A lone s or sec under a name is its unit.
+    titled = len(header) > 1 and not _find_unit(header[-1].split(" ")[0]) and names_time(header[-1])
+    return titled or names_time(label(header))
 
 
 def _holds_stamps(texts: list[str]) -> bool:
@@ -114,9 +128,12 @@ def time_columns(table: Table, settings: InputSettings) -> list[int]:
     for i in sorted(set(range(len(labels))) - set(numeric)):
         texts = first_texts(table.columns[i])
         if _holds_stamps(texts) and any(re.search(r":|\d{8}.\d{6}", text) for text in texts):
-            clocks.append((all(re.search(r" 0?0:00(:00(\.0+)?)?$", text) for text in texts), i))
-    if clocks:  # a date may be written with a time of midnight, beside the real time
-        return [min(clocks)[1]]
+            column = table.columns[i]
+            ends = [*texts, *first_texts(column[len(column) // 2 :]), *first_texts(column[-20:])]
+            at_midnight = all(re.search(r" 0?0:00(:00(\.0+)?)?$", text) for text in texts)
+            clocks.append((len(set(ends)) == 1, at_midnight, not is_time_name(table.headers[i]), i))
+    if clocks:  # the real time may stand beside a date at midnight, or the start of a query
+        return [min(clocks)[-1]]
     named = [i for i in numeric if is_time_name(table.headers[i])]
     if named:
         return [min(named, key=lambda i: labels[i].lower() in ("date", "datum"))]
@@ -182,10 +199,7 @@ def _convert_numeric_dates(values: np.ndarray) -> np.ndarray:
     """Convert dates written as 20240131, or as a spreadsheet's day numbers, to Unix time."""
     if not measure_opening(values) > 1e7:
         return (np.floor(values) - _EPOCHS["excel"][1]) * 86_400
-    whole = np.nan_to_num(values).astype(np.int64)
-    months = ((whole // 10_000 - 1970) * 12 + whole // 100 % 100 - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]").astype(np.int64) + whole % 100 - 1
-    return np.where(np.isnan(values), np.nan, days * 86_400)
+    return count_days(values // 10_000, values // 100 % 100, values % 100 // 1) * 86_400
 
 
 def to_utc(local_s: np.ndarray, zone_name: str | None, log: Log) -> np.ndarray:

@@ -179,7 +179,7 @@ def test_any_content_under_a_good_checksum_gives_valid_records_or_none(config, s
             )
         receiver.feed(seal(rng.choice(list(FrameType)), 1, 0, 0, rng.randbytes(rng.randrange(30))))
     assert receiver.counters.configurations >= 1
-    for reading in receiver.readings + receiver.decoder.finish():
+    for reading in receiver.readings:
         assert SampleEncoder().encode(b"", reading)
 
 

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from synchrophasors import CONFIG, FIRST, SOC, STATION, Receiver, frame, frames, indexes, values
 
 from modewatch.connectors.c37118 import decoder, names
-from modewatch.connectors.c37118.config import Config, Phasor, Station, encode_config
-from modewatch.connectors.c37118.data import CONFIG_CHANGING
+from modewatch.connectors.c37118.config import Config, Station, encode_config
+from modewatch.connectors.c37118.data import CONFIG_CHANGING, BlockCodec, data_frame
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.c37118.playback import as_devices
 from modewatch.connectors.c37118.wire import FrameType, seal
@@ -17,8 +17,11 @@ from modewatch.schemas.samples import Block, Channel
 from modewatch.schemas.settings import Settings
 
 CFG = encode_config(CONFIG)
-RENAMED = Config(1, (replace(STATION, phasors=(Phasor("BUS V1"), Phasor("LINE I1", True))),), 30)
-WIDER = Config(1, (STATION, replace(STATION, name="SOUTH")), 30)
+VOLTS = {"NORTH": 200_000, "SOUTH": 130_000, "EAST": 66_000}
+
+
+def fleet(names):
+    return Config(1, tuple(replace(STATION, name=name) for name in names.split()), 30)
 
 
 def named(name, idcode):
@@ -80,26 +83,80 @@ def test_frames_crowded_into_240_ms_are_reported_by_name_and_not_merged():
 
 
 def test_a_clock_that_jumps_to_1970_and_2036_moves_nobody_else():
-    fleet = [named(name, idcode) for idcode, name in enumerate(["A", "B", "WILD"])]
-    receiver = Receiver(*map(encode_config, fleet))
+    devices = [named(name, idcode) for idcode, name in enumerate(["A", "B", "WILD"])]
+    receiver = Receiver(*map(encode_config, devices))
     for k in range(30 * 20):
         wild = [FIRST, 0, 30 * 2_085_978_496, FIRST][k // 150] + k
-        receiver.feed(frame(FIRST + k, fleet[0]), frame(FIRST + k, fleet[1]), frame(wild, fleet[2]))
+        receiver.feed(
+            frame(FIRST + k, devices[0]), frame(FIRST + k, devices[1]), frame(wild, devices[2])
+        )
     closed = assembled(receiver.readings)
     assert [c.feed.start - SOC for c in closed] == list(range(18))
     faults = {s.pmu for c in closed for s in c.statuses if s.status != "good"}
     assert faults == {"WILD"}
 
 
-@pytest.mark.parametrize("new", [RENAMED, WIDER], ids=["same size", "another size"])
-@pytest.mark.parametrize("arrives", [1, 2, 4], ids=["early", "on time", "when asked"])
-def test_a_new_configuration_applies_from_the_first_frame_without_the_warning(new, arrives):
-    sent = [*frames(2, stat=CONFIG_CHANGING), *frames(3, 2, new)]
-    receiver = Receiver(CFG, *sent[:arrives])
-    assert receiver.decoder.wants_config == (arrives == 4)
+def change(old, new, first, volts=VOLTS):
+    """Return frames 0 to 8, of which 3 to 5 are flagged, and those from `first` are under `new`."""
+    sent = []
+    for k in range(9):
+        config, stat = new if k >= first else old, CONFIG_CHANGING * (3 <= k < 6)
+        blocks = [
+            BlockCodec(s).encode([volts[s.name] + k, 0.5 + k / 100, 300, 0.2, 60, 0], stat)
+            for s in config.stations
+        ]
+        sent.append(data_frame(config, FIRST + k, b"".join(blocks)))
+    return sent
+
+
+def volts_of(readings):
+    return [(r.source.pmu, r.first_frame - FIRST, round(1e3 * values([r])[0, 1])) for r in readings]
+
+
+@pytest.mark.parametrize(
+    "names", ["SOUTH NORTH", "NORTH EAST", "NORTH", "NORTH SOUTH EAST"], ids=str.lower
+)
+@pytest.mark.parametrize("first", [3, 6], ids=["openPDC", "the standard"])
+@pytest.mark.parametrize("arrives", [3, 4, 6, 8])
+def test_no_station_gets_anothers_values_however_a_change_is_flagged(names, first, arrives):
+    old, new = fleet("NORTH SOUTH"), fleet(names)
+    sent = change(old, new, first)
+    receiver = Receiver(encode_config(old), *sent[:arrives])
+    assert receiver.decoder.wants_config == (arrives > 3)
     receiver.feed(encode_config(new), *sent[arrives:])
-    expected = Receiver(CFG, *sent[:2]).readings + Receiver(encode_config(new), *sent[2:]).readings
-    assert receiver.readings == expected and not receiver.decoder.wants_config
+    assert volts_of(receiver.readings) == [
+        (s.name, k, VOLTS[s.name] + k)
+        for k in range(9)
+        for s in (new if k >= first else old).stations
+    ]
+    assert not receiver.decoder.wants_config
+
+
+def test_a_device_that_warns_first_is_asked_at_both_edges_of_its_flag():
+    old, new = fleet("NORTH SOUTH"), fleet("SOUTH NORTH")
+    sent = change(old, new, 6)
+    receiver = Receiver(encode_config(old), *sent[:4], encode_config(old), *sent[4:6])
+    assert len(receiver.readings) == 12 and not receiver.decoder.wants_config
+    receiver.feed(sent[6])
+    assert len(receiver.readings) == 12 and receiver.decoder.wants_config
+    receiver.feed(encode_config(new), *sent[7:])
+    assert all(volts == VOLTS[pmu] + k for pmu, k, volts in volts_of(receiver.readings))
+    assert len(receiver.readings) == 18
+
+
+def test_flagged_frames_are_dropped_if_the_values_cannot_show_whose_they_are():
+    old, new = fleet("NORTH SOUTH"), fleet("SOUTH NORTH")
+    sent = change(old, new, 3, {"NORTH": 200_000, "SOUTH": 200_000.5})
+    receiver = Receiver(encode_config(old), *sent[:4], encode_config(new), *sent[4:])
+    receiver.decoder.finish()
+    assert indexes(receiver.readings)[::2] == [0, 1, 2, 6, 7, 8]
+    assert receiver.counters.dropped_frames == 3
+
+
+def test_frames_after_a_flag_are_not_read_if_no_configuration_follows():
+    receiver = Receiver(CFG, *frames(2), *frames(3, 2, stat=CONFIG_CHANGING))
+    receiver.decoder.finish()
+    assert indexes(receiver.readings) == [0, 1] and receiver.told == [decoder.UNCONFIRMED]
 
 
 def test_a_warning_that_changes_nothing_loses_nothing():

@@ -166,6 +166,6 @@ def test_a_stray_stamp_is_named(read, stamp, cause):
         read(table(times))
 
 
-def test_stamps_with_no_steady_rate_are_refused(read):
+def test_dates_with_no_steady_rate_are_refused(read):
     with pytest.raises(InputError, match="no steady rate"):
-        read(table(np.cumsum(np.random.default_rng(1).exponential(0.03, 500))))
+        read(table(1.7e9 + np.cumsum(np.random.default_rng(1).exponential(0.03, 500))))

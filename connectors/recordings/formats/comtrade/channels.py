@@ -27,7 +27,7 @@ _PHASES = {
 }
 _SEQUENCES = {"1": "positive", "2": "negative"}  # as the schema numbers them
 _STATUS_BITS = {"SYNC": 13, "PMUERR": 14, "DTVLD": 15}
-_RECTANGULAR = re.compile(r"(?i)[\W_]+(?:(real|re)|imag(?:inary)?)$")
+_PARTS = {"m": "magnitude", "a": "angle", "r": "real", "i": "imaginary"}
 _UNSCALED = ("deg", "rad", "Hz", "mHz", "Hz/s", "pu")
 
 
@@ -58,26 +58,25 @@ def channel_series(
 
 
 def _parse_marks(channel: "AnalogChannel") -> tuple[str, str]:
-    """Return the phase, and the part: m(agnitude), a(ngle), r(eal), i(maginary) or none."""
+    """Return the phase, and the part if the phase field or the unit gives it."""
     mark = channel.ph.lower()
     angular = canonical_unit(channel.uu) in ("deg", "rad")
-    if len(mark) == 2 and mark[1] in "mari" and (mark != "ca" or angular):
-        return (_PHASES | _SEQUENCES).get(mark[0], ""), mark[1]
-    part = _RECTANGULAR.search(channel.name)
-    return _PHASES.get(mark, ""), "a" if angular else ("r" if part[1] else "i") if part else ""
+    if len(mark) == 2 and mark[1] in _PARTS and (mark != "ca" or angular):
+        return (_PHASES | _SEQUENCES).get(mark[0], ""), _PARTS[mark[1]]
+    return _PHASES.get(mark, ""), "angle" * angular
 
 
 def _parse_channel(channel: "AnalogChannel", station: str | None) -> ParsedHeader:
     """Parse a channel's name, unit and phase. With no station, the name alone says whose it is."""
-    name = _RECTANGULAR.sub("", channel.name)
+    name = channel.name
     if station is not None and ":" in name:
         station, _, name = (part.strip() for part in name.partition(":"))
     unit = canonical_unit(channel.uu)
     r = read_header((f"{name} [{unit}]" if unit and unit != "A" else name, "A" * (unit == "A")))
     r.unit = r.unit or ("" if channel.uu.lower() == "none" else channel.uu)
     phase, part = _parse_marks(channel)
-    if part == "a" and r.kind in ("voltage", "current", ""):
-        r.part = "angle"
+    if part and r.kind in ("voltage", "current", ""):
+        r.part = part
     if station is not None:
         r.name, r.line = station, " ".join(filter(None, [r.name, r.line]))
         if r.kind == "frequency":
@@ -92,7 +91,7 @@ def _parse_channel(channel: "AnalogChannel", station: str | None) -> ParsedHeade
 def _pair(
     channels: list["AnalogChannel"], series: list[Series], readings: list[ParsedHeader]
 ) -> None:
-    """Pair the two parts of each phasor, as a magnitude and an angle.
+    """Give the second part of each phasor the meaning of its first.
 
     They share a name, and only the first has the unit that says whether it is a voltage or a
     current.
@@ -100,16 +99,11 @@ def _pair(
     firsts: dict[tuple[str, str, str], int] = {}
     for i, channel in enumerate(channels):
         phase, part = _parse_marks(channel)
-        key = _RECTANGULAR.sub("", channel.name), phase, channel.ccbm
-        if part not in ("a", "i"):
+        key = channel.name, phase, channel.ccbm
+        if part not in ("angle", "imaginary"):
             firsts[key] = i
         elif (j := firsts.pop(key, None)) is not None:
-            unit = readings[i].unit
-            if part == "i":
-                phasor = series[j].values + 1j * series[i].values
-                series[j].values, series[i].values = np.abs(phasor), np.angle(phasor, deg=True)
-                unit = "deg"
-            series[i].reading = replace(readings[j], part="angle", unit=unit, bare=False)
+            series[i].reading = replace(readings[j], part=part, unit=readings[i].unit, bare=False)
 
 
 def _make_status_series(

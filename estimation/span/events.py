@@ -1,0 +1,80 @@
+"""The monitor's own detection finds the events of a recording, from which a span is chosen."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from statistics import median
+from typing import NamedTuple
+
+from modewatch.estimation.graph import build_graph
+from modewatch.estimation.monitor.fleet import estimate_fleet, step_networks
+from modewatch.estimation.monitor.network_state import NetworkState
+from modewatch.estimation.node.state import NodeState
+from modewatch.schemas.estimates import Estimate
+from modewatch.schemas.samples import Block, Feed
+from modewatch.schemas.settings import Settings
+
+_SEGMENT_S = 120
+_BREAK_S = 10
+# A glitch is gone within this many windows, so a swing's size is what it has kept for so long.
+_LASTING = 3
+# With no alarm, a swing must be this clear, and this far above the baseline, to be an event. At the
+# higher excess it ranks with those that had an alarm.
+_CLEAR_DB, _UNUSUAL_DB, _PLAIN_DB = 3.0, 12.0, 20.0
+
+
+class DetectedEvent(NamedTuple):
+    """This is one swing as the monitor saw it, which is a few cycles late."""
+
+    start_s: float
+    end_s: float
+    frequency_hz: float
+    alarmed: bool
+
+
+class _Sighting(NamedTuple):
+    time: float
+    estimate: Estimate
+    alarmed: bool
+
+
+def detect_events(blocks: Sequence[Block], settings: Settings) -> list[DetectedEvent]:
+    """Return the events, the likeliest to be of interest first: plain ones, and then by size."""
+    ranked = []
+    for run in _follow_swings(blocks, settings):
+        alarmed = any(seen.alarmed for seen in run)
+        clear = [seen for seen in run if alarmed or seen.estimate.clarity_db >= _CLEAR_DB]
+        if len(clear) < _LASTING:
+            continue
+        excess_db = sorted(seen.estimate.novelty_db for seen in clear)[-_LASTING]
+        size = sorted(seen.estimate.strength for seen in clear)[-_LASTING]
+        if not alarmed and (excess_db < _UNUSUAL_DB or size < settings.alarms.floors):
+            continue
+        hz = median(s.estimate.frequency_hz for s in run if 2 * s.estimate.strength >= size)
+        event = DetectedEvent(run[0].time, run[-1].time, hz, alarmed)
+        ranked.append(((alarmed or excess_db >= _PLAIN_DB, size), event))
+    return [event for _, event in sorted(ranked, key=lambda pair: pair[0], reverse=True)]
+
+
+def _follow_swings(blocks: Sequence[Block], settings: Settings) -> Iterator[list[_Sighting]]:
+    """Yield each unbroken run of a mode's records. Harmonics are left out."""
+    graph = build_graph([block.pmu for block in blocks], settings.graph)
+    first, stop = min(b.windows.start for b in blocks), max(b.windows.stop for b in blocks)
+    nodes: dict[str, NodeState] = {}
+    networks: dict[str, NetworkState] = {}
+    runs: dict[tuple[str, str], list[_Sighting]] = defaultdict(list)
+    for start in range(first, stop, _SEGMENT_S):
+        windows = range(start, min(start + _SEGMENT_S, stop))
+        feed = Feed(windows.start, windows.stop, tuple(b.during(windows) for b in blocks))
+        nodes, fleet = estimate_fleet(nodes, feed, graph, settings)
+        networks, records = step_networks(networks, fleet.views, settings)
+        for view, window in zip(fleet.views, records, strict=True):
+            estimates = {mode.estimate.frequency_hz: mode.estimate for mode in view.modes}
+            raised = {alarm.mode_id for alarm in window.alarms if alarm.state == "raised"}
+            for mode in window.modes:
+                if mode.harmonic_of_hz or not (estimate := estimates.get(mode.frequency_hz)):
+                    continue
+                key = mode.network, mode.mode_id
+                if runs[key] and view.time - runs[key][-1].time > _BREAK_S:
+                    yield runs.pop(key)
+                runs[key].append(_Sighting(view.time, estimate, mode.mode_id in raised))
+    yield from runs.values()
