@@ -46,7 +46,8 @@ class ParsedHeader:
 def read_header(header: Header, phasor: str = "") -> ParsedHeader:
     """Parse a name. `phasor` is the kind of a whole phasor, where the format has said so."""
     reading = ParsedHeader()
-    cells = [put_plainly(_extract_statistic(_fold(cell), reading)) for cell in header if cell]
+    cells = [_fold(cell) for cell in header if cell.strip("-")]
+    cells = [put_plainly(_extract_statistic(cell, reading)) for cell in cells]
     for cell in reversed(cells[1:]):
         if (unit := canonical_unit(cell)) and unit != "VA":  # far more often a voltage angle
             reading.unit = unit
@@ -84,13 +85,14 @@ def read_header(header: Header, phasor: str = "") -> ParsedHeader:
 
 
 def _fold(cell: str) -> str:
-    """Write a unit in brackets of any script, such as 【ＭＷ】, as one in plain brackets."""
+    """Put a unit or a statistic in plain brackets, from those of any script, as in 【ＭＷ】."""
     if cell.isascii():
         return cell
     folded = "".join(_BRACKETS.get(unicodedata.category(c), c) for c in cell)
     for match in reversed([*_BRACKETED.finditer(folded)]):
-        if unit := canonical_unit(unicodedata.normalize("NFKC", match[1])):
-            cell = f"{cell[: match.start()]} ({unit}){cell[match.end() :]}"
+        inside = unicodedata.normalize("NFKC", match[1])
+        if canonical_unit(inside) or STATISTIC_NAME.fullmatch(f"({inside})"):
+            cell = f"{cell[: match.start()]} ({inside}){cell[match.end() :]}"
     return cell
 
 

@@ -27,7 +27,7 @@ _STAMP = re.compile(
       | [a-z]{3,9}\.?\ +\d\d?,?\ (?:\d{4}|\d\d:) | \d{4}年 | \d{8}[T_\ ]\d\d | \d\d?:\d\d )"""
 )
 _SPACERS = str.maketrans({"−": "-", "\xa0": "", "\u202f": "", "\u2009": "", "'": "", "’": ""})
-_NEGATIVE = re.compile(r"\(\s*([\d.,][\d., eE+-]*)\)")  # as an accountant writes it
+_NEGATIVE = re.compile(r"\(\s*([\d.,][\d., eE+-]*)\)|([\d.,]+)-")  # as an accountant writes it
 _MEASURE = re.compile(r"([-+]?\d[\d.,]*) ?(\D+)")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ]\d{{3}})+([{mark}]\d*)?")
@@ -48,8 +48,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if cell.lower() in _MISSING:
         return math.nan
     cell = unicodedata.normalize("NFKC", cell.translate(_SPACERS))
-    if bracketed := _NEGATIVE.fullmatch(cell):
-        cell = f"-{bracketed[1]}"
+    if negative := _NEGATIVE.fullmatch(cell):
+        cell = f"-{negative[1] or negative[2]}"
     group = "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace(group, "").replace(" ", "")

@@ -15,7 +15,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from modewatch.connectors.recordings.arrays import floats
-from modewatch.connectors.recordings.cells import MISSING_WORDS, kind_of, parse_number
+from modewatch.connectors.recordings.cells import MISSING_WORDS, kind_of, parse_number, split_unit
 from modewatch.connectors.recordings.formats.text import MAX_LINE_BYTES, decode, read_chunks
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import Cells, Origin, Table, label, too_many_values
@@ -163,7 +163,7 @@ class _Body:
     def _is_footer(self, cells: list[str]) -> bool:
         """Return whether a line is only words, or totals with a word in place of the time."""
         kinds = [kind_of(cell) for cell in cells]
-        if "text" not in kinds or "stamp" in kinds[:2]:
+        if "text" not in kinds or "stamp" in kinds[:2] or any(map(split_unit, cells)):
             return False
         if "number" not in kinds:
             return True

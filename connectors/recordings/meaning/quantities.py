@@ -73,8 +73,7 @@ def _stays_near(off_hz: np.ndarray) -> bool:
 
 
 def _is_whole(values: np.ndarray) -> bool:
-    known = values[np.isfinite(values)]
-    return bool(known.size) and not (known % 1).any()
+    return not (values[np.isfinite(values)] % 1).any()
 
 
 def _check_frequency(one: Series, r: ParsedHeader, settings: InputSettings) -> None:

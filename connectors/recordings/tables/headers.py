@@ -67,7 +67,7 @@ def _find_header_rows(
         else:  # above a complete header, only names of PMUs or signals belong to it
             labelled = bool(_ROW_LABEL.fullmatch(row[0])) and count > 2
             dense = count >= used > 2 and not spaced
-            belongs = not parted and (not row[0] or labelled or dense)
+            belongs = (labelled and dense) or (not parted and (not row[0] or labelled or dense))
             fits &= any(row[1:]) and (belongs or (_names_time([row]) and (dense or not parted)))
         if not fits:
             break
@@ -77,11 +77,13 @@ def _find_header_rows(
 
 def _numbers_columns(row: list[str]) -> bool:
     """Say whether a row only counts the columns after the time, as PSS/E numbers its channels."""
-    return len(row) > 1 and all(map(str.isdecimal, row[1:])) and len(set(row)) == len(row)
+    numbers = {cell for cell in row if cell.isdecimal()}
+    return bool(numbers) and len(numbers) >= 0.7 * (len(row) - 1)
 
 
 def _names_each_column(row: list[str]) -> bool:
-    return len(set(row)) == len(row) and all(read_header((cell,)).name for cell in row[1:])
+    named = {cell for cell in row if (r := read_header((cell,))).name and r.kind}
+    return len(named) >= 0.5 * (len(row) - 1) and len({*row} - {""}) == sum(map(bool, row))
 
 
 def _names_time(rows: list[list[str]]) -> bool:

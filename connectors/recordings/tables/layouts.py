@@ -141,7 +141,8 @@ def _find_key_columns(
             unnamed.append(i)
     keys = sorted(named, key=lambda i: (not named[i]["place"], bool(named[i]["unit"])))
     unnamed = [i for i in unnamed if _holds_words(table.columns[i])]
-    if unnamed and _stamps_repeat(table, [i for i in keys if not named[i]["unit"]], times_s):
+    varied = any(len(categories(table.columns[i])[0]) > 1 for i in unnamed)
+    if varied and _stamps_repeat(table, [i for i in keys if not named[i]["unit"]], times_s):
         places = [i for i in keys if named[i]["place"]]
         return places + unnamed + keys[len(places) :]
     return keys
