@@ -9,10 +9,12 @@ from msgspec.structs import replace
 from modewatch.estimation.network import covariances, subspace
 from modewatch.estimation.node import decimation
 from modewatch.estimation.node.decimation import DT, PER_WINDOW
+from modewatch.estimation.node.layout import TIMED
 from modewatch.estimation.numerics.conditioning import high_pass_gain
 from modewatch.schemas.estimates import Estimate, NetworkMode, NetworkView, Signal
 from modewatch.schemas.packing import require_array
 from modewatch.schemas.settings import Settings
+from modewatch.schemas.substations import substation_of
 
 _REVIEW_EVERY_S = 60
 # The filters take this long to report an oscillation, so samples wait as long before they count.
@@ -21,6 +23,8 @@ _WAIT_S = 10
 _AFTERMATH_S = 30
 # Leaving out smaller excesses would leave out the peaks of the ambient noise, and bias the meter.
 _EVENT_DB = 14.0
+# Without one substation's frequency, a true mode keeps at least this share of its size.
+_LEAST_SHARE = 0.2
 
 
 class Meter(Struct, frozen=True, array_like=True):
@@ -68,12 +72,55 @@ def step_meter(
     used, R, count = covariances.estimate(state, ambient)
     if not (used.size and rows and count * DT >= ambient.least_s):
         return meter, None
-    return meter, [
+    modes = _identify_modes(meter, used, R, count, settings)
+    for mode in modes:
+        if mode.upper_pct < settings.alarms.alert_pct and (
+            kept := _leave_out_clock(mode, meter, used)
+        ):
+            others = _identify_modes(meter, used[kept], R[:, kept][:, :, kept], count, settings)
+            if not any(_confirms(other, mode, settings) for other in others):
+                return meter, others
+    return meter, modes
+
+
+def _identify_modes(
+    meter: Meter, used: np.ndarray, R: np.ndarray, count: float, settings: Settings
+) -> list[NetworkMode]:
+    ambient = settings.ambient
+    return [
         _make_mode(found, meter, used, settings)
         for found in subspace.identify(R, count, DT)
         if settings.detection.edge_hz <= found.pole.imag / math.tau <= ambient.max_hz
         and ambient.line_per_s < -found.pole.real < abs(found.pole) * ambient.max_damping_pct / 100
     ]
+
+
+def _leave_out_clock(mode: NetworkMode, meter: Meter, used: np.ndarray) -> list[int]:
+    """Return the places in `used` of the signals that the mode's likeliest bad clock cannot move.
+
+    A wobbling clock passes for a poorly damped mode in one substation's frequency. Return none if
+    that substation's power, which would show a true mode, is not among them.
+    """
+    timed = (s for s in mode.signals if s.channel.quantity in TIMED)
+    station = next((substation_of(signal.pmu) for signal in timed), None)
+    own = {
+        i: meter.signals[k].channel.quantity
+        for i, k in enumerate(used)
+        if substation_of(meter.signals[k].pmu) == station
+    }
+    checked = "active_power" in own.values()
+    return [i for i in range(len(used)) if checked and own.get(i) not in TIMED]
+
+
+def _confirms(other: NetworkMode, mode: NetworkMode, settings: Settings) -> bool:
+    apart_hz = abs(other.estimate.frequency_hz - mode.estimate.frequency_hz)
+    near = apart_hz <= settings.tracking.reach_hz(
+        mode.estimate.frequency_hz, other.frequency_std_hz
+    )
+    spread_pct = math.hypot(other.damping_ratio_std_pct, mode.damping_ratio_std_pct)
+    limit_pct = max(settings.alarms.alert_pct, mode.estimate.damping_ratio_pct + 2 * spread_pct)
+    sizeable = other.estimate.strength >= _LEAST_SHARE * mode.estimate.strength
+    return near and sizeable and other.estimate.damping_ratio_pct < limit_pct
 
 
 def _is_event(estimate: Estimate, settings: Settings) -> bool:

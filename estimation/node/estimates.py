@@ -23,6 +23,8 @@ _BESIDE_BINS = 6
 # Traced back through more e-folds than this, a growing swing is too small to count as seen. A step
 # in a signal is fitted as one that grows very fast.
 _E_FOLDS = 1.5
+# A mode has a phasor in each signal, and a pole that they share. A fit leaves at least this share.
+_NUMBERS_A_MODE, _LEAST_LEFT = 3, 0.03
 
 
 def make_estimates(
@@ -39,6 +41,8 @@ def make_estimates(
     replicates, white_variance = error_replicates(e, phi, state.a, state.J, R, tuning.fading)
     recent = recent_gains(e, phi, state.a, R, state.theta, tuning.dt)
     clarity_db = measure_clarity(state, phi, e, R, window.floors, tuning.dt, tuning.fading)
+    if scale > 1:
+        clarity_db += _discount_chance(len(state.poles), window.y.shape[1], tuning.band_share)
     estimates = []
     own = state if borrowed is None else replace(state, theta=state.theta - borrowed)
     for l, pole in enumerate(own.poles):
@@ -73,15 +77,38 @@ def make_estimates(
     return tuple(estimates)
 
 
+def _discount_chance(modes: int, samples: int, band_share: float) -> float:
+    """Return, in dB, what a slow rung's residual lacks of the noise that is really there.
+
+    Its samples are few and narrow in band, so that a fit of several modes explains much of any
+    noise, or of a few steps.
+    """
+    left = max(1 - _NUMBERS_A_MODE * modes / (band_share * samples), _LEAST_LEFT)
+    return 10 * math.log10(band_share * left)
+
+
 def _measure_noise_rise(assessment: FilterAssessment, l: int) -> float | None:
-    """Compare the residual's power with the baseline's, where mode l is strongest."""
-    window = assessment.window
+    """Compare the residual's power with the baseline's, where mode l is strongest.
+
+    On a slow rung the grid's own wander fills the whole band, and hides a rise beside the mode.
+    """
+    window, tuning = assessment.window, assessment.window.tuning
     m = int(np.argmax(np.abs(assessment.filter.phasors[l]) / window.floors))
     e = assessment.e[m, np.isfinite(assessment.e[m])]
-    if window.background.age_s[m] <= window.tuning.settings.young_s or not e.size:
+    if window.background.age_s[m] <= tuning.settings.young_s or not e.size:
         return None
-    usual = float(np.exp(window.background.usual[m], dtype=np.float64).mean())
-    return 10 * math.log10(float(e @ e) / e.size / usual + 1e-30)
+    usual = np.exp(window.background.usual[m], dtype=np.float64)
+    rise = float(e @ e) / e.size / usual.mean()
+    if tuning.scale > 1:
+        beside = _list_bins_beside(assessment, l)
+        power = power_spectrum(assessment.e[m : m + 1], tuning.size)[0]
+        rise = np.fmax(rise, np.mean(power[beside] / usual[beside]))
+    return 10 * math.log10(rise + 1e-30)
+
+
+def _list_bins_beside(assessment: FilterAssessment, l: int) -> slice:
+    k = round(assessment.filter.theta[2 * l] / assessment.window.tuning.omega_of(1))
+    return slice(max(k - _BESIDE_BINS, 0), k + _BESIDE_BINS + 1)
 
 
 def _find_faulty_pmu(assessment: FilterAssessment, l: int, layout: Layout) -> str:
@@ -102,8 +129,7 @@ def _find_faulty_pmu(assessment: FilterAssessment, l: int, layout: Layout) -> st
         return ""
     # Where noise has risen, as beside a furnace, a signal shows the mode only if it is above that.
     tuning, amplitudes = window.tuning, np.abs(state.phasors[l])
-    k = round(state.theta[2 * l] / tuning.omega_of(1))
-    beside = power_spectrum(e, tuning.size)[:, max(k - _BESIDE_BINS, 0) : k + _BESIDE_BINS + 1]
+    beside = power_spectrum(e, tuning.size)[:, _list_bins_beside(assessment, l)]
     peak = amplitudes**2 * min(e.shape[1], tuning.size) / 6
     above_db = 10 * np.log10(peak / (beside.mean(axis=1) + 1e-300) + 1e-30)
     excess_db = np.fmin(excess_db, above_db)

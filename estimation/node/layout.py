@@ -13,8 +13,8 @@ from modewatch.schemas.samples import Channel
 from modewatch.schemas.settings.monitor import FloorSettings
 from modewatch.schemas.substations import substation_of
 
-_TIMED = ("frequency", "voltage_angle")
-_SWINGING = (*_TIMED, "active_power")
+TIMED = ("frequency", "voltage_angle")  # the quantities that a bad clock moves
+_SWINGING = (*TIMED, "active_power")
 _SLOW_SIGNALS = 7  # odd, so that a regular pattern of channels gives more than one quantity
 
 
@@ -84,7 +84,7 @@ def _find_clocks(signals: list[Signal]) -> np.ndarray:
     checked = powered if len(set(stations)) > 1 else ()
     return np.array(
         [
-            stations.index(station) if station in checked and quantity in _TIMED else -1
+            stations.index(station) if station in checked and quantity in TIMED else -1
             for station, quantity in zip(stations, quantities, strict=True)
         ]
     )

@@ -19,6 +19,7 @@ RUNG_RATIO = 8
 _OVERLAP = 1.25
 # A decimated rung keeps this many samples in a cycle of its highest frequency.
 _SAMPLES_A_CYCLE = 7.8
+_CORNER = 1.45  # of its low-pass, over that frequency
 # A spectrum of fewer samples has no noise between its peaks, so slow PMUs start on a slower rung.
 _LEAST_SAMPLES = 48
 
@@ -35,6 +36,7 @@ class Tuning:
     shortest_span: int  # samples
     fading: float  # λ for each sample
     sections: np.ndarray  # the filters from the frames' increments to the samples
+    band_share: float  # of the samples' spectrum that those filters let through
     trigger: np.ndarray  # [bin]: the ratio of peak to noise that starts a mode
     wanted: np.ndarray  # [bin]: whether a peak there is a reason to run a filter
     hysteresis: float  # ratio of powers
@@ -95,7 +97,7 @@ def _tune_rung(
     bands = [(low, high) for low, high in bands if low < high]
     sections = [high_pass(min(settings.cutoff_hz, rate_hz / 10) / scale, frame_rate_hz)]
     if stride > 1:
-        sections += low_pass(1.45 * top_hz, frame_rate_hz)
+        sections += low_pass(_CORNER * top_hz, frame_rate_hz)
     return Tuning(
         settings=settings,
         scale=scale,
@@ -107,6 +109,7 @@ def _tune_rung(
         shortest_span=round(settings.shortest_span_s * rate_hz),
         fading=math.exp(1 / (settings.memory_s * rate_hz)),
         sections=np.array(sections),
+        band_share=min(2 * _CORNER * high_hz / rate_hz, 1.0) if stride > 1 else 1.0,
         trigger=10 ** ((settings.trigger_db - settings.known_mode_db * find_bins(table)) / 10),
         wanted=find_bins(bands),
         hysteresis=10 ** (-settings.hysteresis_db / 10),

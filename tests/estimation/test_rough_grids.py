@@ -1,0 +1,20 @@
+"""Stretches of the false-alarm benchmark's synthetic grids on which a fit is easily fooled."""
+
+import pytest
+from false_alarms import benchmark_grid
+from plain_driver import watch
+
+from modewatch.estimation.simulation import simulate
+
+
+@pytest.mark.parametrize(
+    ("seed", "windows"),
+    [
+        pytest.param(2091, range(910), id="a few steps, which slow modes fit closely"),
+        pytest.param(2071, range(1500, 2750), id="a furnace, at the top of the slow rung"),
+        pytest.param(2019, range(1900), id="a bad clock that the mode meter remembers"),
+    ],
+)
+def test_it_raises_nothing(seed, windows):
+    raised, verdicts, _ = watch([block.during(windows) for block in simulate(benchmark_grid(seed))])
+    assert not raised and verdicts["healthy"] > 0.95 * len(windows)
