@@ -43,8 +43,8 @@ class ParsedHeader:
     statistic: str = ""  # "mean", "count" or "other", for a historian's summary of an interval
 
 
-def read_header(header: Header, phasor: str = "") -> ParsedHeader:
-    """Parse a name. `phasor` is the kind of a whole phasor, where the format has said so."""
+def read_header(header: Header, phasor: str = "", rectangular: bool = True) -> ParsedHeader:
+    """Parse a name. The options are those of `find_term`."""
     reading = ParsedHeader()
     cells = [_fold(cell) for cell in header if cell.strip("-")]
     cells = [put_plainly(_extract_statistic(cell, reading)) for cell in cells]
@@ -60,7 +60,7 @@ def read_header(header: Header, phasor: str = "") -> ParsedHeader:
         reading.name, reading.line = branch
         cells = cells[1:]
 
-    terms = [find_term(cell, phasor) for cell in cells]
+    terms = [find_term(cell, phasor, rectangular) for cell in cells]
     whole = [
         bool(term and term.end - term.start == len(cell))
         for term, cell in zip(terms, cells, strict=True)

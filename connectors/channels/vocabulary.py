@@ -81,10 +81,11 @@ def put_plainly(name: str) -> str:
     return name.strip()
 
 
-def find_term(text: str, phasor: str = "") -> Term | None:
+def find_term(text: str, phasor: str = "", rectangular: bool = True) -> Term | None:
     """Find the term that a name is about: the last one, and a word rather than a lone letter.
 
     `phasor` is "voltage" or "current" where the name is known to be of a whole phasor of that kind.
+    Without `rectangular`, it is known not to be of a real or imaginary part.
     """
     terms = [
         _make_term(kind, form == "word", match, bool(phasor))
@@ -92,8 +93,8 @@ def find_term(text: str, phasor: str = "") -> Term | None:
         if (kind == phasor or (form, kind) == ("phasor", "") if phasor else form != "phasor")
         for match in pattern.finditer(text)
     ]
-    if phasor:
-        terms = [term for term in terms if not term.part]
+    parts = ("",) if phasor else ("", "magnitude", "angle", *("real", "imaginary") * rectangular)
+    terms = [term for term in terms if term.part in parts]
 
     def rank(term: Term) -> tuple:
         closes = not text[term.end :].strip()

@@ -5,7 +5,7 @@ import numpy as np
 # Guesses from values look only at a series' start, so that its length never changes them.
 _OPENING_SAMPLES = 15
 # What a series does, such as wrap or turn, takes longer to show.
-_COURSE_SAMPLES = 20_000
+COURSE_SAMPLES = 20_000
 
 
 def take_opening(values: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ def measure_opening(values: np.ndarray) -> float:
 
 def take_course(values: np.ndarray) -> np.ndarray:
     """Return a copy of the first ten minutes or so, with NaN for what is surely a sentinel."""
-    course = values[:_COURSE_SAMPLES].copy()
+    course = values[:COURSE_SAMPLES].copy()
     known = np.isfinite(course)
     if known.any():
         low, high = np.quantile(course[known], [0.1, 0.9])

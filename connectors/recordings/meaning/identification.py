@@ -11,7 +11,12 @@ from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.meaning.parts import PHASORS, settle_parts
 from modewatch.connectors.recordings.meaning.phase_sets import settle_phases
 from modewatch.connectors.recordings.meaning.quantities import check_quantities
-from modewatch.connectors.recordings.meaning.selection import USEFUL, apply_rules, select_signals
+from modewatch.connectors.recordings.meaning.selection import (
+    USEFUL,
+    apply_rules,
+    is_ruled,
+    select_signals,
+)
 from modewatch.connectors.recordings.stages import Column, IdentifiedSeries, Origin, Series, label
 from modewatch.schemas.settings.input import InputSettings
 
@@ -27,9 +32,11 @@ def identify_signals(
     own_names = _name_file_pmus(files)
     for origin, columns in files.items():
         _use_file_name(origin, columns, len(files) > 1)
-        check_quantities(columns, settings, log)
-        settle_parts(columns, log)
-        settle_phases(columns, log)
+        # Nothing is guessed about a column that only the user's settings explain.
+        unruled = [(one, r) for one, r in columns if not is_ruled(one, r, settings)]
+        check_quantities(unruled, settings, log)
+        settle_parts(unruled, settings, log)
+        settle_phases(unruled, log)
         _separate_twins(columns)
     columns = [column for listed in files.values() for column in listed]
     _gather_lines([reading for one, reading in columns if not (one.reading and reading.name)])

@@ -1,33 +1,34 @@
-"""The two parts of each phasor are found by name and by value, and made magnitude and angle.
+"""The two parts of each phasor are found by name and by value, and made magnitude and angle."""
 
-An angle wraps, turns as the frequency says, or stands 120° from two others. Real and imaginary
-parts turn together, so that their magnitude is far steadier than either.
-"""
-
-import math
 import re
 from dataclasses import replace
 from itertools import groupby, pairwise
 
 import numpy as np
 
-from modewatch.connectors.channels.names import ParsedHeader
+from modewatch.connectors.channels.names import ParsedHeader, read_header
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.meaning.quantities import forget_name
+from modewatch.connectors.recordings.meaning.turning import (
+    TURNS,
+    dips_below_zero,
+    find_angles,
+    find_wrap,
+    turn_together,
+)
+from modewatch.connectors.recordings.meaning.units import blank_sentinels
 from modewatch.connectors.recordings.openings import measure_opening, take_course
-from modewatch.connectors.recordings.stages import Column, label
+from modewatch.connectors.recordings.stages import Column, Series, label
+from modewatch.schemas.settings.input import InputSettings
 
 PHASORS = ("voltage", "current")
-_TURNS = {"deg": 360.0, "rad": math.tau}
-_LEAST_TURNS = 0.01  # that a reference must make, for another angle to be seen to follow it
-_LEAST_ARC_TURNS, _STEADIER = 1 / 6, 8.0
 # No bus has a voltage this many times another's nearby, in the same unit, with a like ripple.
 _LEVELS_APART, _RESTLESS = 6.0, 2.0
 
 
-def settle_parts(columns: list[Column], log: Log) -> None:
+def settle_parts(columns: list[Column], settings: InputSettings, log: Log) -> None:
     """Leave each phasor of one file as a magnitude and an angle, of a voltage or a current."""
-    unnamed = _pair_rectangular(columns, log)
+    unnamed = _pair_rectangular(columns, settings, log)
     _overrule_parts(columns, log)
     unnamed += _pair_polar(columns)
     if unnamed:
@@ -51,7 +52,9 @@ def key_of(r: ParsedHeader) -> tuple[str, ...]:
     return r.name, r.line, r.extra, r.phase, r.index
 
 
-def _pair_rectangular(columns: list[Column], log: Log) -> list[tuple[Column, Column]]:
+def _pair_rectangular(
+    columns: list[Column], settings: InputSettings, log: Log
+) -> list[tuple[Column, Column]]:
     """Convert real and imaginary parts in place, and return the pairs of no known kind."""
     reals: dict[tuple[str, ...], Column] = {}
     pairs = []
@@ -68,7 +71,7 @@ def _pair_rectangular(columns: list[Column], log: Log) -> list[tuple[Column, Col
             paired |= set(map(id, pair))
     for column in columns:
         if column[1].part in ("real", "imaginary") and id(column) not in paired:
-            forget_name(*column)
+            _read_as_whole(*column)
 
     for (x, real), (y, imaginary) in pairs:
         if not np.array_equal(x.clock.times_s, y.clock.times_s):
@@ -76,6 +79,8 @@ def _pair_rectangular(columns: list[Column], log: Log) -> list[tuple[Column, Col
             forget_name(y, imaginary)
             continue
         log.tally("Real and imaginary parts became a phasor ({where}).", label(x.header))
+        for part in x, y:
+            blank_sentinels(part.values, label(x.header), settings, log)
         phasor = x.values + 1j * y.values
         x.values, y.values = np.abs(phasor), np.angle(phasor, deg=True)
         real.kind, real.part, real.bare = real.kind or imaginary.kind, "magnitude", False
@@ -83,31 +88,27 @@ def _pair_rectangular(columns: list[Column], log: Log) -> list[tuple[Column, Col
     return [pair for pair in pairs if pair[0][1].part == "magnitude" and not pair[0][1].kind]
 
 
+def _read_as_whole(one: Series, r: ParsedHeader) -> None:
+    """A part with no partner may be a magnitude, at a place such as Ciudad Real."""
+    whole = read_header(one.header, rectangular=False)
+    if one.reading or (whole.part != "angle" and dips_below_zero(one.values)):
+        forget_name(one, r)
+    else:
+        vars(r).update(vars(whole))
+
+
 def _are_rectangular(first: Column, second: Column) -> bool:
     """Judge two neighbours. After a real part, Imag is no current's magnitude."""
     if first[1].part == "real" and re.search(r"(?i)(?<![a-z])im", label(second[0].header)):
         return True
     vague = _may_be_rectangular(first) and _may_be_rectangular(second)
-    return vague and first[0].clock is second[0].clock and _turn_together(first, second)
+    return vague and first[0].clock is second[0].clock and turn_together(first, second)
 
 
 def _may_be_rectangular(column: Column) -> bool:
     one, r = column
     stated = r.part == "angle" and not r.bare
-    return r.kind in (*PHASORS, "") and not stated and _dips_below_zero(one.values)
-
-
-def _dips_below_zero(values: np.ndarray) -> bool:
-    """This is quick, and false of most magnitudes, so it comes before the other tests."""
-    return bool((values[:20_000] < 0).mean() > 0.01)
-
-
-def _turn_together(first: Column, second: Column) -> bool:
-    x, y = take_course(first[0].values), take_course(second[0].values)
-    z = (x + 1j * y)[np.isfinite(x + y) & ((x != 0) | (y != 0))]
-    if len(z) < 10 or np.ptp(np.unwrap(np.angle(z))) < math.tau * _LEAST_ARC_TURNS:
-        return False
-    return bool(_STEADIER * np.abs(z).std() < min(z.real.std(), z.imag.std()))
+    return r.kind in (*PHASORS, "") and not stated and dips_below_zero(one.values)
 
 
 def _overrule_parts(columns: list[Column], log: Log) -> None:
@@ -115,9 +116,9 @@ def _overrule_parts(columns: list[Column], log: Log) -> None:
     for one, r in columns:
         if r.kind not in PHASORS:
             continue
-        if r.part != "angle" and _may_wrap(one.values) and (unit := _find_wrap(one.values)):
+        if r.part != "angle" and (unit := find_wrap(one.values)):
             r.part, r.unit = "angle", unit
-        elif r.bare and measure_opening(one.values) > 2 * _TURNS["deg"]:
+        elif r.bare and measure_opening(one.values) > 2 * TURNS["deg"]:
             r.part, r.phase, r.bare = "magnitude", "a", False
         else:
             continue
@@ -126,28 +127,11 @@ def _overrule_parts(columns: list[Column], log: Log) -> None:
         )
 
 
-def _may_wrap(values: np.ndarray) -> bool:
-    start = values[:20_000]
-    return bool(np.fmin.reduce(start) < 0.05 * np.fmax.reduce(start))
-
-
-def _find_wrap(values: np.ndarray) -> str:
-    """Return the unit in which a series wraps as an angle does, or nothing if it does not."""
-    course = take_course(values)
-    course = course[np.isfinite(course) & (course != 0)]  # zero may stand for a missing value
-    for unit, turn in _TURNS.items() if len(course) > 10 else ():
-        low, high, steps = course.min() / turn, course.max() / turn, np.abs(np.diff(course)) / turn
-        bounded = (low > -0.501 and high < 0.501) or (low > -0.001 and high < 1.001)
-        if bounded and (steps > 0.93).any() and (np.abs(steps - 0.5) < 0.4).mean() < 0.01:
-            return unit
-    return ""
-
-
 def _pair_polar(columns: list[Column]) -> list[tuple[Column, Column]]:
     """Find the angles among the columns of no known kind, and the magnitudes that go with them."""
     unknown = [i for i, (_, r) in enumerate(columns) if not r.kind]
     nameless = [i for i in unknown if not (columns[i][1].part or columns[i][1].unit)]
-    for i, unit in _find_angles(columns, nameless).items():
+    for i, unit in find_angles(columns, nameless).items():
         columns[i][1].part, columns[i][1].unit = "angle", unit
     named = {key_of(r) for _, r in columns if r.kind in PHASORS}
     angles = [i for i in unknown if columns[i][1].part == "angle"]
@@ -157,7 +141,7 @@ def _pair_polar(columns: list[Column]) -> list[tuple[Column, Column]]:
         for i in unknown
         if columns[i][1].part != "angle"
         and columns[i][1].unit in ("", "pu")
-        and not _dips_below_zero(columns[i][0].values)
+        and not dips_below_zero(columns[i][0].values)
     }
     pairs = []
     for _, places in groupby(enumerate(angles), lambda entry: entry[1] - entry[0]):
@@ -182,63 +166,6 @@ def _join_named_magnitude(columns: list[Column], i: int, nameless: bool) -> None
     before, angle = columns[max(i - 1, 0)][1], columns[i][1]
     if nameless and before.kind in PHASORS and before.part != "angle":
         vars(angle).update(vars(replace(before, part="angle", unit=angle.unit, bare=False)))
-
-
-def _find_angles(columns: list[Column], nameless: list[int]) -> dict[int, str]:
-    """Return the unit of each nameless column that behaves as an angle."""
-    found = {i: unit for i in nameless if (unit := _find_wrap(columns[i][0].values))}
-    for stride in 1, 2:
-        for i in nameless:
-            trio = [i, i + stride, i + 2 * stride]
-            if {*trio} <= {*nameless} and (unit := _find_thirds([columns[j] for j in trio])):
-                found |= dict.fromkeys(trio, unit)
-
-    rest = [i for i in nameless if i not in found]
-    sources = [(columns[i], unit) for i, unit in found.items()]
-    sources += [(column, "Hz") for column in columns if column[1].kind == "frequency"]
-    for (source, _), source_unit in sources[:3] if rest else ():
-        course = take_course(source.values)
-        if source_unit == "Hz":
-            off_hz = np.nan_to_num(course - np.where(course > 55, 60, 50)) * (course > 45)
-            times_s = source.clock.times_s[: len(course)]
-            turns = np.cumsum(off_hz * np.diff(times_s, prepend=times_s[0]))
-        else:
-            turns = _unwrap(course / _TURNS[source_unit], 1.0)
-        for i in rest:
-            if columns[i][0].clock is source.clock and (unit := _follows(columns[i], turns)):
-                found[i] = unit
-    return found
-
-
-def _find_thirds(trio: list[Column]) -> str:
-    """Return the unit in which three series stay a third of a turn apart."""
-    if len({len(one.values) for one, _ in trio}) > 1:
-        return ""
-    a, b, c = (one.values[:300] for one, _ in trio)
-    for unit, turn in _TURNS.items():
-        apart = np.array([a - b, b - c]) / turn % 1
-        bounded = np.abs([a, b, c]).max(axis=0) <= turn
-        if any(((np.abs(apart - t) < 0.02).all(0) & bounded).mean() > 0.8 for t in (1 / 3, 2 / 3)):
-            return unit
-    return ""
-
-
-def _follows(column: Column, turns: np.ndarray) -> str:
-    """Return the unit in which a series makes those `turns`."""
-    course = take_course(column[0].values)
-    known = np.isfinite(course + turns)
-    if known.sum() < 10 or np.ptp(turns[known]) < _LEAST_TURNS:
-        return ""
-    for unit, turn in _TURNS.items():
-        if (_unwrap(course / turn, 1.0) - turns)[known].std() < 0.15 * turns[known].std():
-            return unit
-    return ""
-
-
-def _unwrap(values: np.ndarray, period: float) -> np.ndarray:
-    known, unwrapped = np.isfinite(values), values.copy()
-    unwrapped[known] = np.unwrap(values[known], period=period)
-    return unwrapped
 
 
 def _judge_kinds(pairs: list[tuple[Column, Column]], log: Log) -> None:

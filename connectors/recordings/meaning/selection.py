@@ -5,9 +5,10 @@ import re
 from fnmatch import fnmatchcase
 from typing import get_args
 
+from modewatch.connectors.channels.names import ParsedHeader
 from modewatch.connectors.channels.vocabulary import canonical_unit
 from modewatch.connectors.recordings.log import Log, some_of
-from modewatch.connectors.recordings.stages import IdentifiedSeries, label
+from modewatch.connectors.recordings.stages import IdentifiedSeries, Series, label
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Quantity
 from modewatch.schemas.settings.input import InputSettings
@@ -15,8 +16,15 @@ from modewatch.schemas.settings.input import InputSettings
 USEFUL = {*get_args(Quantity), "status"}
 
 
-def _matches(signal: IdentifiedSeries, pattern: str) -> bool:
-    names = [label(signal.header), *signal.header, signal.pmu]
+def is_ruled(one: Series, r: ParsedHeader, settings: InputSettings) -> bool:
+    """Say whether the settings give the quantity of a column whose name says nothing."""
+    rules = (rule for rule in settings.columns if rule.quantity)
+    return not (r.kind or r.part) and any(_matches(one, rule.match) for rule in rules)
+
+
+def _matches(signal: Series, pattern: str) -> bool:
+    names = [label(signal.header), *signal.header]
+    names += [signal.pmu] if isinstance(signal, IdentifiedSeries) else []
     pattern = pattern.casefold()
     # Headers are full of brackets, so they count as themselves before they count as a set.
     forms = pattern.replace("[", "[[]"), pattern

@@ -30,10 +30,7 @@ def normalise_units(signals: list[IdentifiedSeries], settings: InputSettings, lo
     """Blank the sentinels and convert the values, in place."""
     measured = [signal for signal in signals if signal.quantity != "status"]
     for signal in measured:
-        dropped = _blank_sentinels(signal.values, settings.sentinels)
-        log.tally(
-            "Sentinels such as -9999 were taken as missing: {count} ({where}).", signal.pmu, dropped
-        )
+        blank_sentinels(signal.values, signal.pmu, settings, log)
     for quantity in _TARGETS:  # in this order, since later guesses lean on earlier ones
         unstated = [s for s in measured if s.quantity == quantity and not s.unit]
         if unstated:
@@ -43,15 +40,18 @@ def normalise_units(signals: list[IdentifiedSeries], settings: InputSettings, lo
     _convert_all(measured, list(_TARGETS)[1:], settings, log)
 
 
-def _blank_sentinels(values: np.ndarray, sentinels: tuple[float, ...]) -> int:
+def blank_sentinels(values: np.ndarray, where: str, settings: InputSettings, log: Log) -> None:
+    sentinels = settings.sentinels
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     forms = [*sentinels, *(float(np.float32(s)) for s in sentinels if abs(s) < ABSURD)]
     possible = [sentinel for sentinel in forms if low <= sentinel <= high]
     if not possible and not max(-low, high) >= ABSURD:
-        return 0
+        return
     blank = np.isin(values, possible) | (np.abs(values) >= ABSURD)
     values[blank] = np.nan
-    return int(blank.sum())
+    log.tally(
+        "Sentinels such as -9999 were taken as missing: {count} ({where}).", where, blank.sum()
+    )
 
 
 def _assume_units(

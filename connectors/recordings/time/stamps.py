@@ -53,8 +53,11 @@ def read_times(table: Table, settings: InputSettings, log: Log) -> tuple[Stamps,
     def reject(row: int, cause: str) -> None:
         log.reject(table.origin, table.first_line + row, cause, settings.bad_rows == "skip")
 
+    used = time_columns(table, settings)
     fields = {} if settings.time_column else find_calendar_columns(table)
-    used = [*fields.values()] or time_columns(table, settings)
+    if not {*used} <= {*fields.values()}:  # a whole stamp stands beside them
+        fields = {}
+    used = [*fields.values()] or used
     if not used:
         if not settings.rate_hz:
             raise InputError(

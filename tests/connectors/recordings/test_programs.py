@@ -196,3 +196,9 @@ def test_a_time_in_six_columns_runs_over_the_new_year(read, header):
     rows[40][1] = 13
     with pytest.raises(InputError, match="13 is no month"):
         read([[header]] * bool(header) + rows)
+
+
+def test_a_whole_stamp_is_preferred_to_its_fields(read):
+    rows = [[f"2024-03-18 09:00:{t:06.3f}", 9, 0, int(t), 50] for t in T]
+    recording = read([["Timestamp,Hour,Minute,Second,f"], *rows], channels="f")
+    assert recording.blocks[0].values.shape == (1, 300) and not recording.warnings

@@ -120,3 +120,28 @@ def test_an_unknown_column_needs_more_than_a_wobble_for_an_alarm(read, share, al
     noise = np.random.default_rng(0).normal(0, 2e-5, len(t))
     values = 2.3 * (1 + noise + share * np.sin(2 * np.pi * 0.9 * t) * (t > 40))
     assert len(monitor(read([*zip(t, values, strict=True)]).blocks).raised) == alarms
+
+
+def test_a_sentinel_in_a_real_part_is_a_gap(read):
+    v, _ = phasors()
+    real = np.where(T == 1, -9999, v.real)
+    (block,) = read(table({"Real Voltage": real, "Imag Voltage": v.imag})).blocks
+    assert np.flatnonzero(np.isnan(block.values).any(axis=0)).tolist() == [30]
+
+
+@pytest.mark.parametrize("pmu", ["Ciudad Real", "Solar 100MW"])
+@pytest.mark.parametrize("rows", [["Time,@ Freq,@ V,@ V angle"], ["Time,@,@,@", "T,F,VM,VA"]])
+def test_a_word_in_a_places_name_is_no_part_or_unit(read, pmu, rows):
+    header = [[row.replace("@", pmu)] for row in rows]
+    (block,) = read(header + table({0: 50, 1: 230, 2: -40}, named=False)).blocks
+    assert (block.pmu, block.values[:, 0].tolist()) == (pmu, [50, 230, -40])
+
+
+def test_values_do_not_overrule_the_settings(read):
+    v, _ = phasors()
+    rules = [
+        {"match": "a", "quantity": "active_power", "unit": "MW"},
+        {"match": "b", "quantity": "reactive_power", "unit": "Mvar"},
+    ]
+    (block,) = read(table({"a": v.real, "b": v.imag}), columns=rules).blocks
+    np.testing.assert_allclose(block.values, [v.real, v.imag])
