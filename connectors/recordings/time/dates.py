@@ -144,7 +144,7 @@ def _parse_midnight(text: str, order: str, forced: bool) -> float:
     year += 0 if year > 99 else 2000 if year < 70 else 1900
     try:
         return (date(year, month, day) - date(1970, 1, 1)).days * 86_400
-    except ValueError:
+    except (ValueError, OverflowError):
         return np.nan
 
 

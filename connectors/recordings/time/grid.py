@@ -13,6 +13,7 @@ import numpy as np
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import TimeAxis
 from modewatch.schemas.errors import InputError
+from modewatch.schemas.samples import ABSURD
 from modewatch.schemas.settings.input import MAX_RATE_HZ, MIN_RATE_HZ, InputSettings
 
 _USUAL_RATES_HZ = (1, 2, 5, 10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 100, 120, 200, 240)
@@ -36,6 +37,8 @@ def fit_grid(clock: TimeAxis, rows_differ: bool, settings: InputSettings, log: L
     `rows_differ` says that rows with the same stamp hold different values.
     """
     times_s, name = clock.times_s, clock.origin.name
+    if abs(times_s[row := int(np.argmax(np.abs(times_s)))]) >= ABSURD:
+        raise InputError(f"{clock.place(row)}: {times_s[row]:.3g} s is too large to be a time")
     rising = np.diff(times_s)
     backwards = (rising < 0).sum() > 9 * (rising > 0).sum()
     order = np.arange(len(times_s))[:: -1 if backwards else 1]
