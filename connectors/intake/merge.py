@@ -1,0 +1,99 @@
+"""Partitions take turns, so that their records reach the assembler in order of event time.
+
+A broker hands out each partition's backlog in large pieces. Taken as they come, one partition would
+close the windows on all the others. So the one that is furthest behind goes next, and one that may
+have more to give is waited for, up to `live.partition_wait_s`.
+"""
+
+import math
+from collections.abc import Collection
+
+from modewatch.connectors.intake.partition import Entry, Lane
+from modewatch.schemas.samples import Frames
+from modewatch.schemas.settings.live import LiveSettings
+
+_SLICE_S = 0.25  # of event time, between chances to close a window
+# A longer pause between two turns was our own, and is not held against any partition.
+_LONGEST_TURN_S = 1.5
+
+
+class Merge:
+    def __init__(self, live: LiveSettings, now: float) -> None:
+        self._live, self._turn_at = live, now
+        self._lead_s = live.grace_s / 2  # by which one partition may get ahead of another
+        self._tolerance_ms = 1000 * live.clock_tolerance_s
+        self._stamp = math.inf  # the broker's, of the last record that was on time
+        self._late_s, self._soon_s = -math.inf, math.inf
+
+    def is_given_up(self, lane: Lane) -> bool:
+        return lane.waited_s >= self._live.partition_wait_s
+
+    def next_slice(
+        self, lanes: Collection[Lane], next_window: int | None, fleet_s: float | None, now: float
+    ) -> list[Entry]:
+        """Take the oldest records from the queues, or none if none should go yet."""
+        self._late_s = -1e18 if next_window is None else next_window
+        self._soon_s = math.inf if fleet_s is None else fleet_s + max(self._lead_s, _SLICE_S)
+        turn_s, self._turn_at = min(now - self._turn_at, _LONGEST_TURN_S), now
+        entries = [entry for lane in lanes for entry in self._take_spent(lane)]
+        waiting = [lane for lane in lanes if lane.queue]
+        if not waiting:
+            return entries
+        due = (lane.queue[self._find_due(lane)] for lane in waiting)
+        first_s, _, message, came_at = min(due, key=lambda entry: entry[0])
+
+        last_s = first_s + min(_SLICE_S, self._lead_s)
+        for lane in lanes:
+            if not (lane.queue or self.is_given_up(lane)) and lane.may_hold_earlier(came_at):
+                last_s = min(last_s, lane.reached_s + self._lead_s)
+                lane.waited_s += turn_s * (lane.reached_s + self._lead_s < first_s)
+        if last_s >= first_s:
+            stamp = message.timestamp()[1]
+            for lane in waiting:
+                entries += self._take(lane, last_s, stamp)
+            self._stamp = stamp if first_s <= self._soon_s else self._stamp
+        return entries
+
+    def _take_spent(self, lane: Lane) -> list[Entry]:
+        """Take the records that are late or unusable, since waiting cannot help them."""
+        taken = []
+        while lane.queue and lane.queue[0][0] < self._late_s:
+            taken.append(lane.queue.popleft())
+            lane.last = taken[-1][2]
+        return taken
+
+    def _find_due(self, lane: Lane) -> int:
+        """Return the place in the queue of the record by which the lane takes its turn.
+
+        That is the first, unless it is ahead of the fleet. Then an earlier time behind it shows
+        that its clock is fast, and it must not hold that record back. A record that only reached
+        the broker much later shows no such thing: its own clock is slow.
+        """
+        due, due_s = 0, lane.queue[0][0]
+        for place, (time_s, _, message, _) in enumerate(lane.queue):
+            if due_s <= self._soon_s:
+                break
+            earlier = self._late_s <= time_s < due_s - self._lead_s
+            if earlier and message.timestamp()[1] <= self._stamp + self._tolerance_ms:
+                due, due_s = place, time_s
+        return due
+
+    def _take(self, lane: Lane, last_s: float, stamp: int) -> list[Entry]:
+        """Take a lane's records up to `last_s`, and any from the far future that came before."""
+        queue, taken, due = lane.queue, [], None
+        far_s = last_s + self._live.clock_tolerance_s
+        while queue:
+            if (time_s := queue[0][0]) <= last_s:
+                taken.append(queue.popleft())
+                due = taken[-1] if time_s >= self._late_s else due
+            elif time_s > far_s and queue[0][2].timestamp()[1] < stamp:
+                taken.append(queue.popleft())
+            elif queue[place := self._find_due(lane)][0] <= last_s:
+                taken += [queue.popleft() for _ in range(place)]
+            else:
+                break
+        if taken:
+            lane.last = taken[-1][2]
+        if due and isinstance(frames := due[1], Frames):
+            lane.reached_s = min(due[0], self._soon_s) + frames.count / frames.source.rate_hz
+        return taken

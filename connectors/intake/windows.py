@@ -1,0 +1,212 @@
+"""The intake turns a topic's partitions into closed windows. All live data enters this way.
+
+It knows neither Kafka nor the real clock, so that it can be simulated.
+"""
+
+import logging
+import time
+from collections.abc import Iterator
+from typing import Protocol
+
+from modewatch.connectors.intake.assembler import Assembler, ClosedWindow
+from modewatch.connectors.intake.merge import Merge
+from modewatch.connectors.intake.partition import QUIET_S, Entry, Lane, dead_letter
+from modewatch.connectors.intake.state import IntakeState
+from modewatch.schemas.errors import InputError
+from modewatch.schemas.records import DeadLetter, FeedState, Heartbeat
+from modewatch.schemas.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+_HEARTBEAT_S = 1.0
+_USELESS = (
+    "Samples arrive, but none can be used: they are dead letters, or late, or have a wrong clock."
+    " To play a recording a second time, publish it with --now or run with --fresh."
+)
+
+
+class Clocks(Protocol):
+    def monotonic(self) -> float: ...
+    def time(self) -> float: ...
+
+
+class PartitionReader(Protocol):
+    lanes: dict[int, Lane]  # by partition
+    fault: str  # what keeps all of them from being read
+
+    def fetch(self, timeout_s: float) -> None:
+        """Bring the lanes up to date, after waiting about that long for records."""
+
+    def find_others_window(self) -> int | None:
+        """Return the furthest window that any other reader of the topic has reached."""
+
+    def close(self) -> None: ...
+
+
+class WindowIntake:
+    def __init__(
+        self,
+        state: IntakeState,
+        settings: Settings,
+        reader: PartitionReader,
+        pmus: frozenset[str] | None = None,
+        clocks: Clocks = time,
+    ) -> None:
+        """Take only `pmus`, if they are given. Otherwise take all PMUs, and expect the graph's."""
+        self.state, self._reader, self._only, self._clocks = state, reader, pmus, clocks
+        self._live, self._topic = settings.live, settings.topics.samples
+        expected = pmus or frozenset(settings.graph.pmus)
+        self._assembler = Assembler(state.assembly, settings, expected, clocks.time)
+        self._progress, self._moved_at = self._measure_progress(), clocks.monotonic()
+        self._merge = Merge(settings.live, self._moved_at)
+        self._taken_at = self._beat_at = self._moved_at - _HEARTBEAT_S
+        self._heard_at = self._moved_at
+        self._faults: tuple[str, ...] = ()
+
+    def close(self) -> None:
+        self._reader.close()
+
+    @property
+    def behind(self) -> bool:
+        """Say whether there is more to be had at once."""
+        lanes = self._reader.lanes.values()
+        return any(lane.unread and not lane.fault for lane in lanes)
+
+    def poll(self, timeout_s: float) -> Iterator[ClosedWindow | DeadLetter | Heartbeat]:
+        """Yield what has become ready, after waiting about `timeout_s` for records."""
+        self._reader.fetch(timeout_s)
+        now, assembly = self._clocks.monotonic(), self.state.assembly
+        lanes = self._reader.lanes.values()
+        self._expect_all_if_feed_begins()
+        while entries := self._merge.next_slice(
+            lanes, assembly.next_window, assembly.clock.time_s, now
+        ):
+            self._taken_at = now
+            yield from self._add(entries)
+            yield from self._keep_within_span(self._assembler.close())
+        if self._measure_progress() != self._progress:
+            self._moved_at, self.state.silences = self._clocks.monotonic(), 0
+        else:
+            yield from self._keep_within_span(self._close_without_data(now))
+        self._progress = self._measure_progress()
+        if now - self._beat_at >= _HEARTBEAT_S:
+            self._beat_at = now
+            yield self._make_heartbeat(now)
+
+    def _measure_progress(self) -> tuple[float | None, int]:
+        """Return the fleet's time or, until it has one, the count of frames."""
+        assembly = self.state.assembly
+        return assembly.clock.time_s, assembly.frames * (assembly.clock.time_s is None)
+
+    def _expect_all_if_feed_begins(self) -> None:
+        """When a feed begins, any partition may be about to speak."""
+        lanes = self._reader.lanes.values()
+        before, self._heard_at = self._heard_at, max([self._heard_at, *(n.heard_at for n in lanes)])
+        if self._heard_at - before > QUIET_S and all(
+            lane.confirmed_at > before + QUIET_S for lane in lanes
+        ):
+            for lane in lanes:
+                lane.heard_at = self._heard_at
+
+    def _add(self, entries: list[Entry]) -> list[DeadLetter]:
+        letters, add, only, span = [], self._assembler.add, self._only, self.state.span
+        for time_s, frames, message, _ in entries:
+            try:
+                if isinstance(frames, str):
+                    raise InputError(frames)
+                early = span and time_s + frames.count / frames.source.rate_hz <= span[0]
+                if not early and (only is None or frames.source.pmu in only):
+                    add(frames)
+            except InputError as refusal:
+                letters.append(dead_letter(message, str(refusal)))
+        self.state.dead_letters += len(letters)
+        for number, lane in self._reader.lanes.items():
+            if (last := lane.last) is not None:
+                self.state.offsets[number], lane.last = (last.offset() or 0) + 1, None
+                self.state.stamps[number] = last.timestamp()[1]
+        return letters
+
+    def _measure_silence(self) -> float:
+        """Return for how long the broker has shown that no usable frame has come.
+
+        An outage of the broker is not silence, nor is a backlog.
+        """
+        lanes = [lane for lane in self._reader.lanes.values() if not self._merge.is_given_up(lane)]
+        return min((lane.cleared_at for lane in lanes), default=self._moved_at) - self._moved_at
+
+    def _close_without_data(self, now: float) -> Iterator[ClosedWindow]:
+        """Keep up with any other readers. In silence, close the open windows, then an empty one.
+
+        Time is not invented. The empty window tells every alarm that its data is gone.
+        """
+        state, silent_s = self.state, self._measure_silence()
+        lanes = self._reader.lanes.values()
+        cut_off = any(lane.fault for lane in lanes) and not any(lane.queue for lane in lanes)
+        if silent_s >= QUIET_S or (cut_off and now - self._moved_at >= self._live.partition_wait_s):
+            if (window := self._reader.find_others_window()) is not None:
+                yield from self._assembler.close_until(window)
+        if state.silences < 2 and silent_s >= self._live.silence_s * (state.silences + 1):
+            if state.silences:
+                yield from self._assembler.close_empty()
+            else:
+                yield from self._assembler.close(everything=True)
+                state.ended = state.span is not None
+            state.silences += 1
+
+    def _keep_within_span(self, windows: Iterator[ClosedWindow]) -> Iterator[ClosedWindow]:
+        for closed in windows:
+            first, stop = self.state.span or (closed.feed.start, closed.feed.stop + 1)
+            self.state.ended |= closed.feed.stop >= stop
+            if first <= closed.feed.start < stop:
+                yield closed
+
+    def _list_faults(self) -> Iterator[str]:
+        if self._reader.fault:
+            yield self._reader.fault
+        causes: dict[str, list[str]] = {}
+        for number, lane in sorted(self._reader.lanes.items()):
+            if cause := lane.fault or ("it does not answer" * self._merge.is_given_up(lane)):
+                causes.setdefault(cause, []).append(str(number))
+        for cause, numbers in causes.items():
+            which = f"partition{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
+            yield f"{self._topic}, {which}: {cause}."
+        heard_since = self._taken_at > self._moved_at + self._live.silence_s / 2
+        if self.state.silences and heard_since and not self._only:
+            yield _USELESS
+
+    def _make_heartbeat(self, now: float) -> Heartbeat:
+        state, assembly, lanes = self.state, self.state.assembly, self._reader.lanes.values()
+        before, self._faults = self._faults, tuple(self._list_faults())
+        for fault in self._faults:
+            if fault not in before:
+                _log.warning("%s", fault)
+        feed: FeedState = "flowing"
+        if state.silences or now - self._moved_at > self._live.silence_s / 2:
+            feed = "silent"
+        return Heartbeat(
+            time=float(assembly.next_window or 0),
+            wall_time=self._clocks.time(),
+            feed=feed if assembly.frames else "waiting",
+            frames=assembly.frames,
+            late_frames=assembly.late_frames,
+            repeated_frames=assembly.repeated_frames,
+            dead_letters=state.dead_letters,
+            backlog_records=sum(len(lane.queue) + lane.unread for lane in lanes),
+            behind_s=self._measure_delay(now),
+            faults=self._faults,
+            reader=state.reader,
+            readers=state.readers,
+        )
+
+    def _measure_delay(self, now: float) -> float:
+        """Return how long ago the broker stamped the oldest record that is still to be taken.
+
+        A stamp may be a recording's own time, so it counts only where a backlog has lasted.
+        """
+        stamps = [
+            lane.queue[0][2].timestamp()[1] if lane.queue else self.state.stamps.get(number)
+            for number, lane in self._reader.lanes.items()
+            if (lane.queue or lane.unread) and now - lane.cleared_at > 2 * QUIET_S
+        ]
+        oldest = min((stamp for stamp in stamps if stamp and stamp > 0), default=None)
+        return max(self._clocks.time() - oldest / 1000, 0.0) if oldest else 0.0
