@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from modewatch.connectors.intake.state import IntakeState
-from modewatch.connectors.kafka.client import DEAD_LETTER_CONFIG, check_broker, ensure_topics
+from modewatch.connectors.kafka.client import check_broker, ensure_topics
 from modewatch.connectors.kafka.offsets import samples_from, samples_since
 from modewatch.schemas.settings import Settings
 
@@ -14,9 +14,8 @@ def prepare(settings: Settings, check_more: Callable[[], None] = lambda: None) -
     check_broker(kafka)
     check_more()
     ensure_topics(kafka, [topics.samples], kafka.sample_partitions)
-    ensure_topics(kafka, [topics.dead_letter], config=DEAD_LETTER_CONFIG)
     outputs = topics.pmu_status, topics.node_estimates, topics.modes, topics.alarms, topics.status
-    ensure_topics(kafka, [*outputs, topics.bands])
+    ensure_topics(kafka, [*outputs, topics.bands, topics.dead_letter])
 
 
 def fresh_intake(settings: Settings, span: tuple[int, int] | None = None) -> IntakeState:

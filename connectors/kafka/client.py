@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
-from confluent_kafka.admin import AdminClient, ClusterMetadata, NewTopic
+from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, NewTopic
 
 from modewatch.connectors.secrets import pem_path, read_secret
 from modewatch.schemas.errors import InputError
@@ -16,7 +16,9 @@ from modewatch.schemas.settings.kafka import KafkaSettings
 
 # librdkafka reads no answer larger than 100 MB, and brokers take no request over 100 MiB.
 MAX_MESSAGE_BYTES = 101_000_000
-DEAD_LETTER_CONFIG = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
+# What we put in one record. With its key and framing, that fits a topic which takes 1 MB.
+RECORD_BYTES = 950_000
+DEAD_LETTER_CONFIG: dict[str, str] = {}  # it needs none, but a release had this name
 
 _ASK_S = 0.25
 _Client = TypeVar("_Client", Producer, Consumer)
@@ -99,6 +101,19 @@ def cluster_id(settings: KafkaSettings) -> str:
 
 def topic_names(settings: KafkaSettings) -> set[str]:
     return set(_connect(settings)[1].topics)
+
+
+def read_topic_config(settings: KafkaSettings, name: str) -> dict[str, str]:
+    """Return a topic's configuration, or nothing if the broker will not or cannot tell it."""
+    cluster = _connect(settings)[1]
+    if cluster.controller_id not in cluster.brokers:  # it has no admin API
+        return {}
+    admin, topic = AdminClient(client_config(settings)), ConfigResource("topic", name)
+    answer = admin.describe_configs([topic], request_timeout=settings.connect_timeout_s)[topic]
+    try:
+        return {key: entry.value for key, entry in answer.result().items() if entry.value}
+    except KafkaException:
+        return {}
 
 
 def ensure_topics(

@@ -10,7 +10,6 @@ import pytest
 from confluent_kafka.admin import AdminClient
 
 from modewatch.connectors.kafka.client import (
-    DEAD_LETTER_CONFIG,
     check_broker,
     client_config,
     ensure_topics,
@@ -195,7 +194,7 @@ def test_racing_to_create_topics_and_leaving_existing_ones(kafka):
 
 def test_a_large_dead_letter_is_kept_whole_or_else_cut_to_fit(kafka):
     settings = KafkaSettings(bootstrap=kafka.bootstrap)
-    ensure_topics(settings, ["letters-ours"], config=DEAD_LETTER_CONFIG)
+    ensure_topics(settings, ["letters-ours"], config={"max.message.bytes": str(2**23)})
     ensure_topics(settings, ["letters-small"])
     letter = DeadLetter(
         topic="t", partition=0, offset=7, reason="big", key=None, value=bytes(2**22)
