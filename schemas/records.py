@@ -139,9 +139,12 @@ class PmuStatus(Struct, frozen=True, kw_only=True):
 
 
 class Heartbeat(Struct, frozen=True, kw_only=True):
-    """This is written every wall-clock second while the monitor runs, with or without data."""
+    """This is written every wall-clock second while the monitor runs, with or without data.
 
-    version: int = 1
+    A job may have several readers. Each sends its own, about its own share of the partitions.
+    """
+
+    version: int = 2
     time: float  # the end of the last closed window, or 0
     wall_time: float
     feed: FeedState
@@ -151,6 +154,10 @@ class Heartbeat(Struct, frozen=True, kw_only=True):
     dead_letters: int
     backlog_records: int
     site: str | None = None
+    behind_s: float = 0.0  # since Kafka stamped the oldest sample record that waits; 0 if none does
+    faults: tuple[str, ...] = ()  # a sentence for each present fault of the intake
+    reader: int = 0  # from 0
+    readers: int = 1
 
 
 class DeadLetter(Struct, frozen=True, kw_only=True):

@@ -18,7 +18,7 @@ FRAMES = Frames(
 STATUS = NetworkStatus(
     time=1, network="n", verdict="healthy", pmus=1, pmus_watched=1, open_alarms=()
 )
-COUNTS = dict.fromkeys(Heartbeat.__struct_fields__[4:-1], 0)
+COUNTS = dict.fromkeys(Heartbeat.__struct_fields__[4:9], 0)
 HEARTBEAT = Heartbeat(time=1, wall_time=2, feed="flowing", **COUNTS)
 
 
