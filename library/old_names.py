@@ -27,6 +27,8 @@ OLD_NAMES = {
     "connectors.files:replacing": "open_replacement",
     "connectors.fleet_clock": "connectors.intake.fleet_clock",
     "connectors.fleet_clock:Claim": "PmuClock",
+    "connectors.kafka.merge": "connectors.intake.partition",
+    "connectors.kafka.reader:dead_letter": "connectors.intake.partition:dead_letter",
     "connectors.latest": "connectors.status.latest",
     "connectors.latest:Pulse": "LastHeartbeat",
     "connectors.latest:Word": "LastStatus",

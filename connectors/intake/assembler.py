@@ -5,7 +5,9 @@ change nothing; afterwards its frames are late, and are counted. All state is in
 which can be packed at any moment between calls.
 """
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from math import inf
 
 import numpy as np
 from msgspec import Struct, field
@@ -26,6 +28,7 @@ from modewatch.schemas.samples import (
 from modewatch.schemas.settings import Settings
 
 _MOST_OPEN_WINDOWS = 200
+_KEPT_AHEAD_S = 20  # of a PMU's frames, while its leap is not followed
 _MOST_SOURCES = 4  # changes of a PMU's channels or rate within one window
 # A gap up to this long is stepped through, as replay would. A longer one is skipped.
 _LONGEST_GAP_S = 120
@@ -62,8 +65,15 @@ class ClosedWindow(Struct, frozen=True):
 
 
 class Assembler:
-    def __init__(self, state: Assembly, settings: Settings, configured: frozenset[str]) -> None:
-        self.state = state
+    def __init__(
+        self,
+        state: Assembly,
+        settings: Settings,
+        configured: frozenset[str],
+        wall_clock: Callable[[], float] = time.time,
+    ) -> None:
+        self.state, self._wall_clock = state, wall_clock
+        self.refusals = 0  # records that came after their leap should have been followed
         self._live = settings.live
         self._frozen_s = settings.detection.frozen_s
         self._configured = configured
@@ -90,13 +100,17 @@ class Assembler:
         pmu_clock = state.clock.hear(source.pmu, start_s, last_s, self._tolerance_s, period_s)
         pmu_clock.synchronised = record.clock_ok
         if now_s is not None and far_off:
-            # Frames from the future are kept while the fleet may yet turn out to have leapt too.
             ahead = start_s > now_s + self._tolerance_s
-            if last_s < now_s or (ahead and pmu_clock.distrusted):
+            if last_s < now_s or (ahead and state.clock.keeps_time_without(pmu_clock)):
                 log.fault = _describe_offset(start_s - now_s)
                 if last_s < now_s:
                     self._count_late(log, record.count)
                 return
+            # Its newest frames are kept, since the fleet may yet turn out to have leapt too.
+            if ahead and pmu_clock.steady_s > _KEPT_AHEAD_S:
+                log.fault = _describe_offset(start_s - now_s)
+                self._drop(source.pmu, range(int(start_s), int(last_s) + 1), _KEPT_AHEAD_S)
+                self.refusals += 1
 
         if record.count == 1:
             self._place(log, record, first, record.data)
@@ -105,21 +119,40 @@ class Assembler:
             for k in range(record.count):
                 self._place(log, record, first + k, record.data[k * size : (k + 1) * size])
 
-    def close(self, everything: bool = False) -> Iterator[ClosedWindow]:
-        """Yield the due windows or, with `everything`, all up to the fleet's newest frame."""
-        state = self.state
-        state.clock.advance(self._live, hurried=everything)
-        if (now_s := state.clock.time_s) is None:
+    def close(self, everything: bool = False, watermark_s: float = inf) -> Iterator[ClosedWindow]:
+        """Yield the due windows or, with `everything`, all up to the fleet's newest frame.
+
+        Records from before `watermark_s` have all been added, and later ones may still be waiting.
+        """
+        state, clock = self.state, self.state.clock
+        clock.advance(self._live, self._wall_clock(), len(state.pmus), hurried=everything)
+        if (now_s := clock.time_s) is None:
             return
-        reach_s = self._tolerance_s + MAX_RECORD_S
-        near = [window for window in state.open if window <= now_s + reach_s]
+        last_s = min(now_s - self._live.grace_s - 1e-6, watermark_s) - 1
+        if everything:
+            near = (c for c in clock.claims.values() if c.start_s <= now_s + self._tolerance_s)
+            last_s = max([now_s, *(pmu_clock.time_s for pmu_clock in near)]) + 1e-6
+        yield from self._close_through(last_s, now_s, keeping_time=not everything)
+
+    def close_until(self, window: int) -> Iterator[ClosedWindow]:
+        """Take the time from another reader, which has closed the windows before that one."""
+        clock, time_s = self.state.clock, window + self._live.grace_s
+        if clock.time_s is None or time_s > clock.time_s:
+            clock.time_s = time_s
+            yield from self._close_through(window - 1, time_s, keeping_time=False)
+
+    def _close_through(
+        self, last_s: float, now_s: float, keeping_time: bool
+    ) -> Iterator[ClosedWindow]:
+        state, reach_s = self.state, self._tolerance_s + MAX_RECORD_S
         if state.next_window is None:
-            state.next_window = min([int(now_s // 1), *(w for w in near if w >= now_s - reach_s)])
-        last = max(near, default=-np.inf) if everything else now_s - self._live.grace_s - 1 - 1e-6
-        while state.next_window <= last:
+            state.next_window = min(
+                [int(now_s // 1), *(w for w in state.open if w >= now_s - reach_s)]
+            )
+        while state.next_window <= last_s:
             was_open = state.next_window in state.open
             closed = self.close_next()
-            if not everything:
+            if keeping_time:
                 self._set_aside(state.next_window, now_s + reach_s, now_s)
             resumes = min(state.open, default=int(now_s // 1))
             if not was_open and resumes - state.next_window > _LONGEST_GAP_S:
@@ -155,6 +188,9 @@ class Assembler:
     def close_empty(self) -> Iterator[ClosedWindow]:
         """Close the next window, and a second if some PMU had no frame due in the first."""
         if (window := self.state.next_window) is not None:
+            for pmu, clock in self.state.clock.claims.items():
+                if clock.start_s > window + self._tolerance_s and pmu in self.state.pmus:
+                    self.state.pmus[pmu].fault = _describe_offset(clock.start_s - window)
             all_due = all(log.is_due(window) for log in self.state.pmus.values())
             yield self.close_next()
             if not all_due:
@@ -164,6 +200,12 @@ class Assembler:
         if len(self.state.pmus) >= self._live.max_pmus:
             raise InputError(f"PMU {pmu!r} is beyond live.max_pmus, {self._live.max_pmus}")
         return self.state.pmus.setdefault(pmu, PmuLog())
+
+    def _drop(self, pmu: str, windows: range, before_s: int) -> None:
+        for window in windows:
+            pmus = self.state.open.get(window - before_s, {})
+            if pmus.pop(pmu, None) and not pmus:
+                del self.state.open[window - before_s]
 
     def _count_late(self, log: PmuLog, frames: int) -> None:
         log.late_frames += frames
@@ -179,7 +221,9 @@ class Assembler:
                 if not record.clock_ok:
                     log.fault = f"{_UNSYNCHRONISED}, and its frames are late"
                 return
-            if len(state.open) >= _MOST_OPEN_WINDOWS:
+            now_s = state.clock.time_s
+            near = now_s is not None and window <= now_s + self._tolerance_s
+            if len(state.open) >= _MOST_OPEN_WINDOWS and not near:
                 log.fault = "its frames are scattered in time"
                 return
             pmus = state.open[window] = {}

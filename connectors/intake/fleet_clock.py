@@ -1,7 +1,8 @@
 """The fleet's time is the median of what its PMUs say, so that one wrong clock moves nothing.
 
-The wall clock plays no part, since a recording may start at 0 and be played at any speed. To tell
-who has fallen silent, each PMU has an odometer of the seconds of data that it has sent.
+A recording may start at 0 and be played at any speed. So to tell who has fallen silent, each PMU
+has an odometer of the seconds of data that it has sent. The wall clock serves only to judge leaps.
+Time never goes back, so a leap that is wrongly followed costs all the data that it passed over.
 """
 
 from msgspec import Struct
@@ -10,10 +11,10 @@ from modewatch.schemas.settings.live import LiveSettings
 
 # A PMU whose odometer is this far behind, beyond the grace period, no longer votes.
 _QUIET_S = 2.0
-# A leap in time is believed once it has been followed by this much consecutive data...
+# A leap to the present is followed once most of the PMUs that speak have kept it for this long.
 _STEADY_S = 2.0
-# ...from most of the fleet, or from whoever is left once nobody else has spoken for this long.
-_PATIENCE_S = 15.0
+# Any other must be kept for this long by most of the fleet, and a leap into the future never is.
+_PATIENCE_S = 10.0
 
 
 class PmuClock(Struct, array_like=True, gc=False):
@@ -32,7 +33,7 @@ class FleetClock(Struct, array_like=True):
     claims: dict[str, PmuClock] = {}
     odometer_s: float = 0.0  # the furthest of any PMU
     moved_at_s: float = 0.0  # the odometer when the time last moved
-    quorum: int = 0  # how many voted then
+    quorum: int = 0  # unused, but saved state has it
 
     def hear(
         self, pmu: str, start_s: float, last_s: float, tolerance_s: float, period_s: float = 1.0
@@ -52,41 +53,62 @@ class FleetClock(Struct, array_like=True):
                 self.odometer_s = clock.odometer_s
         return clock
 
-    def advance(self, settings: LiveSettings, hurried: bool = False) -> None:
+    def keeps_time_without(self, clock: PmuClock) -> bool:
+        return clock.distrusted and self.odometer_s - self.moved_at_s <= 1
+
+    def advance(self, settings: LiveSettings, wall_s: float, known: int, hurried: bool) -> None:
         """Move to the median. The first time waits for all to speak, unless `hurried`.
 
-        PMUs that have lost their time source vote only when no other does.
+        `known` counts the fleet's PMUs, heard or not. Those that have lost their time source vote
+        only when no other does.
         """
-        quiet_s = _QUIET_S + settings.grace_s
+        quiet_s, tolerance_s = _QUIET_S + settings.grace_s, settings.clock_tolerance_s
         heard = [c for c in self.claims.values() if c.odometer_s >= self.odometer_s - quiet_s]
         if self.time_s is None:
             if heard and (hurried or self.odometer_s >= quiet_s):
-                voters = _prefer_synchronised(heard)
-                self._move(_lower_median(voters).time_s, len(voters))
+                median = _lower_median(_prefer_synchronised(heard))
+                if median.time_s <= wall_s + tolerance_s or 2 * len(heard) > known:
+                    self._move(median.time_s)
             return
 
-        oldest_s = self.time_s - settings.clock_tolerance_s
-        newest_s = self.time_s + settings.clock_tolerance_s
-        voters = [
-            clock
-            for clock in heard
-            if clock.time_s >= oldest_s and not (clock.distrusted and clock.start_s > newest_s)
-        ]
-        voters = _prefer_synchronised(voters)
-        if not voters or (median := _lower_median(voters)).time_s <= self.time_s:
+        oldest_s, newest_s = self.time_s - tolerance_s, self.time_s + tolerance_s
+        ahead = [clock for clock in heard if clock.start_s > newest_s]
+        voters = [c for c in heard if c.time_s >= oldest_s and c.start_s <= newest_s]
+        leap_s = (
+            self._judge_leap(ahead, heard, bool(voters), wall_s, tolerance_s) if ahead else None
+        )
+        if leap_s is not None:
+            self._move(leap_s)
             return
-        if median.start_s <= newest_s:
+        # Just after a leap, it is not yet known whether anyone goes on keeping the old time.
+        if self.odometer_s - self.moved_at_s <= quiet_s + 1:
+            voters += [clock for clock in ahead if not clock.distrusted]
+        median = _lower_median(_prefer_synchronised(voters)) if voters else None
+        if median and median.time_s > self.time_s and median.start_s <= newest_s:
             for clock in heard:
                 clock.distrusted = clock.time_s < oldest_s or clock.start_s > newest_s
-            self._move(median.time_s, sum(clock.start_s <= newest_s for clock in voters))
-            return
-        leapt = [c for c in voters if c.start_s > newest_s and c.steady_s >= _STEADY_S]
-        abandoned = self.odometer_s - self.moved_at_s > _PATIENCE_S
-        if leapt and (2 * len(leapt) > self.quorum or abandoned):
-            self._move(_lower_median(leapt).time_s, len(leapt))
+            self._move(median.time_s)
 
-    def _move(self, time_s: float, quorum: int) -> None:
-        self.time_s, self.moved_at_s, self.quorum = time_s, self.odometer_s, quorum
+    def _judge_leap(
+        self,
+        ahead: list[PmuClock],
+        heard: list[PmuClock],
+        kept: bool,
+        wall_s: float,
+        tolerance_s: float,
+    ) -> float | None:
+        """Return the time to leap to, if any. The old time may still be `kept` by some PMU."""
+        assert self.time_s is not None
+        leap_s = _lower_median(ahead).time_s
+        steady_s = [c.steady_s for c in ahead if abs(c.time_s - leap_s) <= tolerance_s]
+        if abs(leap_s - wall_s) <= tolerance_s:
+            return leap_s if 2 * sum(s >= _STEADY_S for s in steady_s) > len(heard) else None
+        if kept or self.time_s <= wall_s + tolerance_s < leap_s:
+            return None
+        return leap_s if 2 * sum(s >= _PATIENCE_S for s in steady_s) > len(self.claims) else None
+
+    def _move(self, time_s: float) -> None:
+        self.time_s, self.moved_at_s = time_s, self.odometer_s
 
 
 def _prefer_synchronised(clocks: list[PmuClock]) -> list[PmuClock]:

@@ -8,7 +8,7 @@ have more to give is waited for, up to `live.partition_wait_s`.
 import math
 from collections.abc import Collection
 
-from modewatch.connectors.intake.partition import Entry, Lane
+from modewatch.connectors.intake.partition import QUIET_S, Entry, Lane
 from modewatch.schemas.samples import Frames
 from modewatch.schemas.settings.live import LiveSettings
 
@@ -21,7 +21,7 @@ class Merge:
     def __init__(self, live: LiveSettings, now: float) -> None:
         self._live, self._turn_at = live, now
         self._lead_s = live.grace_s / 2  # by which one partition may get ahead of another
-        self._tolerance_ms = 1000 * live.clock_tolerance_s
+        self.watermark_s = -math.inf  # every partition has given its records up to this time
         self._stamp = math.inf  # the broker's, of the last record that was on time
         self._late_s, self._soon_s = -math.inf, math.inf
 
@@ -44,15 +44,23 @@ class Merge:
 
         last_s = first_s + min(_SLICE_S, self._lead_s)
         for lane in lanes:
-            if not (lane.queue or self.is_given_up(lane)) and lane.may_hold_earlier(came_at):
+            silent = self._shows_nothing(lane, first_s) and not self.is_given_up(lane)
+            if silent and lane.may_hold_earlier(came_at):
                 last_s = min(last_s, lane.reached_s + self._lead_s)
                 lane.waited_s += turn_s * (lane.reached_s + self._lead_s < first_s)
         if last_s >= first_s:
-            stamp = message.timestamp()[1]
+            self.watermark_s, stamp = last_s, message.timestamp()[1]
             for lane in waiting:
                 entries += self._take(lane, last_s, stamp)
             self._stamp = stamp if first_s <= self._soon_s else self._stamp
         return entries
+
+    def _shows_nothing(self, lane: Lane, first_s: float) -> bool:
+        """Say whether a queue is empty, or has only a few records that may be a fast clock's."""
+        if not (queue := lane.queue):
+            return True
+        few = abs(queue[-1][0] - queue[0][0]) < QUIET_S
+        return few and queue[self._find_due(lane)][0] > first_s + self._lead_s
 
     def _take_spent(self, lane: Lane) -> list[Entry]:
         """Take the records that are late or unusable, since waiting cannot help them."""
@@ -74,7 +82,7 @@ class Merge:
             if due_s <= self._soon_s:
                 break
             earlier = self._late_s <= time_s < due_s - self._lead_s
-            if earlier and message.timestamp()[1] <= self._stamp + self._tolerance_ms:
+            if earlier and message.timestamp()[1] <= self._stamp + 1000 * (self._live.grace_s + 1):
                 due, due_s = place, time_s
         return due
 

@@ -16,6 +16,7 @@ _HOLD_S = 1.0
 QUIET_S = 2.0
 # After an outage, producers take this long to connect again and send their backlog.
 _RECOVERY_S = 3.0
+_NAME_AFTER_S = 1.5  # a shorter failure is only a change of leader
 
 
 class Message(Protocol):
@@ -39,23 +40,43 @@ class Lane:
 
     heard_at: float  # when a usable record last came
     queue: deque[Entry] = field(default_factory=deque)
-    unread: int = 0  # the records that the broker is known to hold beyond the queue
+    position: int = 0  # the next offset to be queued
+    end: int = 0  # the offset at which the partition ended, when the broker was last asked
+    goal: tuple[int, float] | None = None  # an end that is not yet reached, and when it was asked
     confirmed_at: float = -math.inf  # all that the broker held then has been queued
     fault: str = ""  # why it cannot be read
-    failed_at: float = -math.inf  # when that was last seen
+    failing: tuple[float, float] = -math.inf, -math.inf  # when it last began to fail, and did so
     waited_s: float = 0.0  # for how long it has held the others back since it last gave anything
     reached_s: float = -math.inf  # the event time up to which its records have left the queue
     last: Message | None = None  # the last that left
+
+    @property
+    def unread(self) -> int:
+        return max(self.end - self.position, 0)
 
     @property
     def cleared_at(self) -> float:
         """Return the last time by which all that the broker held has left the queue."""
         return min(self.confirmed_at, self.queue[0][3]) if self.queue else self.confirmed_at
 
-    def confirm(self, asked_at: float) -> None:
-        """Note that all that the broker held, when it was asked, has been queued."""
-        if asked_at >= self.failed_at + _RECOVERY_S:
-            self.confirmed_at, self.waited_s = asked_at, 0.0
+    def move_to(self, position: int) -> None:
+        self.position, self.waited_s = max(self.position, position), 0.0
+
+    def note_end(self, end: int, asked_at: float) -> None:
+        self.end, self.fault = end, ""
+        if asked_at >= self.failing[1] + _RECOVERY_S:
+            self.goal = self.goal or (end, asked_at)
+
+    def note_failure(self, cause: str, now: float) -> None:
+        began_at, last_at = self.failing
+        self.failing = began_at if now - last_at < _RECOVERY_S else now, now
+        if now - self.failing[0] >= _NAME_AFTER_S:
+            self.fault = cause
+
+    def confirm_goal(self) -> None:
+        """Note that the partition was drained, if all that the broker said it held is queued."""
+        if self.goal and self.position >= self.goal[0]:
+            self.confirmed_at, self.goal, self.waited_s = self.goal[1], None, 0.0
 
     def may_hold_earlier(self, came_at: float) -> bool:
         """Say whether records may yet come that belong before one which came at that time."""

@@ -18,3 +18,8 @@ class IntakeState(Struct, array_like=True):
     ended: bool = False  # the range is done
     silences: int = 0  # 1: open windows were closed for silence; 2: and an empty one after them
     stamps: dict[int, int] = {}  # of the records before `offsets`
+    reader: int = 0  # of those that share the partitions
+    readers: int = 1
+
+    def reads(self, partition: int) -> bool:
+        return partition % self.readers == self.reader

@@ -5,7 +5,7 @@ It knows neither Kafka nor the real clock, so that it can be simulated.
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 from modewatch.connectors.intake.assembler import Assembler, ClosedWindow
@@ -31,14 +31,20 @@ class Clocks(Protocol):
 
 
 class PartitionReader(Protocol):
-    lanes: dict[int, Lane]  # by partition
-    fault: str  # what keeps all of them from being read
+    @property
+    def lanes(self) -> Mapping[int, Lane]:
+        """Return the lane of each partition."""
+
+    @property
+    def faults(self) -> list[str]:
+        """Return a sentence for each fault that is not one partition's."""
+
+    @property
+    def others_window(self) -> int | None:
+        """Return the furthest window that any other reader of the topic has reached."""
 
     def fetch(self, timeout_s: float) -> None:
         """Bring the lanes up to date, after waiting about that long for records."""
-
-    def find_others_window(self) -> int | None:
-        """Return the furthest window that any other reader of the topic has reached."""
 
     def close(self) -> None: ...
 
@@ -60,7 +66,7 @@ class WindowIntake:
         self._progress, self._moved_at = self._measure_progress(), clocks.monotonic()
         self._merge = Merge(settings.live, self._moved_at)
         self._taken_at = self._beat_at = self._moved_at - _HEARTBEAT_S
-        self._heard_at = self._moved_at
+        self._heard_at = self._used_at = self._moved_at
         self._faults: tuple[str, ...] = ()
 
     def close(self) -> None:
@@ -81,9 +87,12 @@ class WindowIntake:
         while entries := self._merge.next_slice(
             lanes, assembly.next_window, assembly.clock.time_s, now
         ):
-            self._taken_at = now
+            frames, refusals = assembly.frames, self._assembler.refusals
             yield from self._add(entries)
-            yield from self._keep_within_span(self._assembler.close())
+            used = assembly.frames > frames and self._assembler.refusals == refusals
+            self._taken_at, self._used_at = now, now if used else self._used_at
+            closed = self._assembler.close(watermark_s=self._merge.watermark_s)
+            yield from self._keep_within_span(closed)
         if self._measure_progress() != self._progress:
             self._moved_at, self.state.silences = self._clocks.monotonic(), 0
         else:
@@ -143,7 +152,7 @@ class WindowIntake:
         lanes = self._reader.lanes.values()
         cut_off = any(lane.fault for lane in lanes) and not any(lane.queue for lane in lanes)
         if silent_s >= QUIET_S or (cut_off and now - self._moved_at >= self._live.partition_wait_s):
-            if (window := self._reader.find_others_window()) is not None:
+            if (window := self._reader.others_window) is not None:
                 yield from self._assembler.close_until(window)
         if state.silences < 2 and silent_s >= self._live.silence_s * (state.silences + 1):
             if state.silences:
@@ -160,9 +169,8 @@ class WindowIntake:
             if first <= closed.feed.start < stop:
                 yield closed
 
-    def _list_faults(self) -> Iterator[str]:
-        if self._reader.fault:
-            yield self._reader.fault
+    def _list_faults(self, now: float) -> Iterator[str]:
+        yield from self._reader.faults
         causes: dict[str, list[str]] = {}
         for number, lane in sorted(self._reader.lanes.items()):
             if cause := lane.fault or ("it does not answer" * self._merge.is_given_up(lane)):
@@ -170,13 +178,14 @@ class WindowIntake:
         for cause, numbers in causes.items():
             which = f"partition{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
             yield f"{self._topic}, {which}: {cause}."
-        heard_since = self._taken_at > self._moved_at + self._live.silence_s / 2
-        if self.state.silences and heard_since and not self._only:
+        lately = max(self._live.silence_s, QUIET_S)
+        useless = now - self._taken_at < lately < self._taken_at - self._used_at
+        if self.state.silences and useless and not self._only:
             yield _USELESS
 
     def _make_heartbeat(self, now: float) -> Heartbeat:
         state, assembly, lanes = self.state, self.state.assembly, self._reader.lanes.values()
-        before, self._faults = self._faults, tuple(self._list_faults())
+        before, self._faults = self._faults, tuple(self._list_faults(now))
         for fault in self._faults:
             if fault not in before:
                 _log.warning("%s", fault)

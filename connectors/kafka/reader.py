@@ -4,44 +4,46 @@ import logging
 import math
 import time
 from collections import deque
+from contextlib import closing
 from dataclasses import dataclass
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
 from modewatch.connectors.intake.partition import UNUSABLE, Lane
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import RegistryError, ServiceError
-from modewatch.connectors.kafka.offsets import find_samples_from
 from modewatch.connectors.kafka.other_readers import OtherReaders
-from modewatch.connectors.kafka.survey import Ends, Survey
+from modewatch.connectors.kafka.sample_search import find_sample
+from modewatch.connectors.kafka.survey import Survey
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
 
 _log = logging.getLogger(__name__)
 
-_NAME_AFTER_S = 2.0  # a shorter failure is only a change of leader
-_STUCK_S = 5.0  # with records on the broker and none fetched, after which a new consumer is made
+_MOST_RECORDS = 10_000  # in one fetch
+_STUCK_S = 4.0  # with records on the broker and none fetched, after which a new consumer is made
+_REGISTRY_BACK_S = 5.0  # with no failure, after which a later one is another outage
 _PAUSE_AT_BYTES, _RESUME_AT_BYTES = 64_000_000, 16_000_000  # in a partition's queue
 _ENTRY_BYTES = 500  # Python's share of a queued record
-_GIVES_NOTHING = "it has records, but gives none"
 
 
 @dataclass(kw_only=True)
 class _Partition(Lane):
     number: int
-    # The offset after the last queued record, and that record's stamp, which tells a topic from
-    # its successor. Without an offset, the partition is searched for the fleet's time.
-    offset: int | None
-    stamp: int | None = None
-    checking: bool = False  # the next record should be that last one
-    position: int = 0  # the offset, or more if markers of transactions follow
-    end: tuple[float, int] | None = None  # the oldest answer of the survey that is not yet reached
-    moved_at: float
-    failing_since: float | None = None
-    error: str = ""  # the consumer's last, since it gave a record
+    # The offset after the last queued record, or None if the fleet's time must be searched for.
+    offset: int | None = None
+    stamp: int | None = None  # that record's, which tells a topic from its successor
+    checking: bool = False  # the next record should be that one again
+    moved_at: float = -math.inf  # when the position last changed
+    stuck_since: float = math.inf
+    error: str = ""  # the consumer's last, since it gave anything
     paused: bool = False
+
+    def move(self, position: int, now: float) -> None:
+        self.move_to(position)
+        self.moved_at, self.stuck_since, self.error = now, math.inf, ""
 
 
 class SampleReader:
@@ -51,17 +53,17 @@ class SampleReader:
         self._settings, self._state, self._topic = settings, state, settings.topics.samples
         self._decode = Codec(settings.kafka).decode_frames
         self._consumer = new_consumer(settings.kafka, out_of_range="error")
+        self._made_at = now = time.monotonic()
         self._survey = Survey(settings.kafka, self._topic, state.reads)
         self._others = OtherReaders(settings, state.reader) if state.readers > 1 else None
-        self._ends: Ends | None = None
         self._undecoded: deque[Message] = deque()
         self._decoded_any = False
-        self._outage = "", -math.inf, -math.inf  # the registry's fault, its start and last sight
-        self._partitions: dict[int, _Partition] = {}
-        self.lanes: dict[int, Lane] = self._partitions  # type: ignore[assignment]
-        self.fault = ""
+        self._registry_fault, self._registry_outage = "", (-math.inf, -math.inf)
+        self._listing_fault = ""
+        self.lanes: dict[int, _Partition] = {}
         for number, offset in state.offsets.items():
-            self._add_partition(number, offset, state.stamps.get(number))
+            self.lanes[number] = _Partition(now, number=number, stamp=state.stamps.get(number))
+            self._begin_at(self.lanes[number], offset)
 
     def close(self) -> None:
         self._survey.close()
@@ -69,38 +71,45 @@ class SampleReader:
         if self._others:
             self._others.close()
 
-    def find_others_window(self) -> int | None:
-        return self._others.find_window() if self._others else None
+    @property
+    def faults(self) -> list[str]:
+        registry_down = time.monotonic() - self._registry_outage[1] < _REGISTRY_BACK_S
+        others = self._others.fault if self._others else ""
+        return [*filter(None, [self._registry_fault * registry_down, self._listing_fault, others])]
+
+    @property
+    def others_window(self) -> int | None:
+        return self._others.window if self._others else None
 
     def fetch(self, timeout_s: float) -> None:
         if self._undecoded:  # they wait for the registry
             time.sleep(timeout_s)
         else:
-            self._undecoded.extend(self._consumer.consume(10_000, timeout_s))
-        now = time.monotonic()
+            self._undecoded.extend(self._consumer.consume(_MOST_RECORDS, timeout_s))
+        now, full = time.monotonic(), len(self._undecoded) == _MOST_RECORDS
         self._queue(now)
-        if (ends := self._survey.latest) is not self._ends and ends:
-            self._ends = ends
-            self._take_survey(ends, now)
-        for partition in self._partitions.values():
-            self._review(partition, now)
-        if any(p.unread and now - p.moved_at > _STUCK_S for p in self._partitions.values()):
-            self._renew(now)
-        cause, _, seen_at = self._outage
-        self.fault = cause if now - seen_at < _STUCK_S else ""
-        if ends and ends.fault and not self._partitions:
-            self.fault = f"{self._topic}: {ends.fault}."
+        self._take_survey(now)
+        for partition in self.lanes.values():
+            partition.confirm_goal()
+            self._regulate(partition)
+            if not partition.unread or partition.paused or self._undecoded:
+                partition.stuck_since = math.inf
+            elif not full:  # or its records may only be waiting behind others, in the consumer
+                partition.stuck_since = min(partition.stuck_since, now)
+        stuck_since = min((p.stuck_since for p in self.lanes.values()), default=math.inf)
+        if now - max(stuck_since, self._made_at) > _STUCK_S:
+            self._renew_consumer()
 
     def _queue(self, now: float) -> None:
         messages, decode = self._undecoded, self._decode
         while messages:
             message = messages[0]
-            partition = self._partitions.get(message.partition())  # type: ignore[arg-type]
+            partition = self.lanes.get(message.partition())  # type: ignore[arg-type]
             if not partition or partition.offset is None:
                 messages.popleft()
                 continue
             if partition.checking or message.error():
-                self._note(partition, messages.popleft())
+                self._note(partition, messages.popleft(), now)
                 continue
             try:
                 frames = decode(message.key(), message.value())
@@ -114,21 +123,21 @@ class SampleReader:
                     break
                 partition.queue.append((UNUSABLE, str(error), message, now))
             messages.popleft()
-        for partition in self._partitions.values():
-            if partition.queue and partition.queue[-1][3] == now and partition.offset is not None:
+        for partition in self.lanes.values():
+            if partition.offset is not None and partition.queue and partition.queue[-1][3] == now:
                 last = partition.queue[-1][2]
                 partition.offset, partition.stamp = (last.offset() or 0) + 1, last.timestamp()[1]
-                partition.position = max(partition.position, partition.offset)
-                partition.moved_at, partition.waited_s, partition.error = now, 0.0, ""
+                partition.move(partition.offset, now)
 
     def _waits_for_registry(self, error: RegistryError, now: float) -> bool:
         """Say whether a record with a new schema may still hold back those that can be read."""
-        _, began_at, seen_at = self._outage
-        began_at = began_at if now - seen_at < _STUCK_S else now
-        self._outage = f"{error}. Samples with a new schema cannot be read.", began_at, now
+        began_at, seen_at = self._registry_outage
+        began_at = began_at if now - seen_at < _REGISTRY_BACK_S else now
+        self._registry_outage = began_at, now
+        self._registry_fault = f"Samples with a new schema cannot be read: {error}."
         return not self._decoded_any or now - began_at < self._settings.live.partition_wait_s
 
-    def _note(self, partition: _Partition, message: Message) -> None:
+    def _note(self, partition: _Partition, message: Message, now: float) -> None:
         """Handle a consumer's event, or the first record after it was assigned the partition."""
         error, offset = message.error(), message.offset() or 0
         if error is None:
@@ -138,52 +147,95 @@ class SampleReader:
             elif message.timestamp()[1] != partition.stamp:
                 self._lose_place(partition)
         elif error.code() == KafkaError._PARTITION_EOF:
-            partition.position, partition.error = max(partition.position, offset), ""
+            # Markers of transactions take up offsets, so the end may lie beyond the last record.
+            partition.move(offset, now)
         elif error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
             self._lose_place(partition)
         else:
             partition.error = error.str()
 
-    def _take_survey(self, ends: Ends, now: float) -> None:
-        if not ends.fault:
-            for number in self._partitions.keys() - ends.partitions.keys():
-                self._unassign(self._partitions.pop(number))
-                self._state.offsets.pop(number, None)
-                self._state.stamps.pop(number, None)
-            for number in ends.partitions.keys() - self._partitions.keys():
-                self._add_partition(number, None, None)
-        for partition in self._partitions.values():
+    def _take_survey(self, now: float) -> None:
+        if not (ends := self._survey.take()):
+            return
+        self._listing_fault = f"{self._topic}: {ends.fault}." * bool(ends.fault and not self.lanes)
+        for number in () if ends.fault else self.lanes.keys() - ends.partitions.keys():
+            self._unassign(self.lanes.pop(number))
+            self._state.offsets.pop(number, None)
+            self._state.stamps.pop(number, None)
+        for number in ends.partitions.keys() - self.lanes.keys():
+            self.lanes[number] = _Partition(now, number=number)
+        for partition in self.lanes.values():
             end = ends.partitions.get(partition.number, ends.fault)
             if isinstance(end, int):
-                if end < (partition.offset or 0) and ends.asked_at > partition.moved_at:
+                if end < partition.position and ends.asked_at > partition.moved_at:
                     self._lose_place(partition)
-                cause = self._find_place(partition) if partition.offset is None else ""
-                partition.end = partition.end or (ends.asked_at, end)
-                partition.unread = max(end - partition.position, 0)
-                self._judge(partition, cause or partition.error, now)
+                end = end if partition.offset is not None else self._find_place(partition) or end
+            if isinstance(end, str):
+                partition.note_failure(end, now)
+            elif now - partition.stuck_since > _STUCK_S / 2:
+                partition.note_failure(partition.error or "it has records, but gives none", now)
+                partition.end = end
             else:
-                partition.unread = 0
-                self._judge(partition, end, now)
+                partition.note_end(end, ends.asked_at)
 
-    def _judge(self, partition: _Partition, cause: str, now: float) -> None:
-        if not cause:
-            partition.failing_since, partition.fault = None, ""
-            return
-        partition.failed_at, partition.failing_since = now, partition.failing_since or now
-        if now - partition.failing_since >= _NAME_AFTER_S:
-            partition.fault = cause
+    def _lose_place(self, partition: _Partition) -> None:
+        if partition.offset is not None:
+            _log.warning(
+                "%s, partition %d: our place, offset %d, has expired, or the log was cut short or"
+                " made anew. Reading on from the fleet's time.",
+                *(self._topic, partition.number, partition.offset),
+            )
+        self._unassign(partition)
+        partition.offset, partition.stamp, partition.goal = None, None, None
 
-    def _review(self, partition: _Partition, now: float) -> None:
-        """Confirm what the survey found once it has been read, and keep the queue within bounds."""
+    def _find_place(self, partition: _Partition) -> str:
+        """Begin shortly before the fleet's time, if it has one. Return why that failed."""
+        offset, window = 0, self._state.assembly.next_window
+        try:
+            if window is not None:
+                with closing(new_consumer(self._settings.kafka)) as consumer:
+                    place = TopicPartition(self._topic, partition.number)
+                    held = range(*consumer.get_watermark_offsets(place, _STUCK_S) or (0,))
+                    offset = find_sample(consumer, self._settings, partition.number, held, window)
+        except (KafkaException, ServiceError) as error:
+            return str(error)
+        self._state.offsets[partition.number], partition.position = offset, offset
+        self._state.stamps.pop(partition.number, None)
+        self._begin_at(partition, offset)
+        return ""
+
+    def _begin_at(self, partition: _Partition, offset: int) -> None:
+        partition.offset, partition.checking = offset, partition.stamp is not None
+        partition.position = max(partition.position, offset)
+        start = offset - partition.checking if offset else OFFSET_BEGINNING
+        self._consumer.incremental_assign([TopicPartition(self._topic, partition.number, start)])
+
+    def _unassign(self, partition: _Partition) -> None:
+        place = TopicPartition(self._topic, partition.number)
+        if partition.paused:
+            self._consumer.resume([place])
+        if partition.offset is not None:
+            self._consumer.incremental_unassign([place])
+        partition.paused = False
+        others = [message for message in self._undecoded if message.partition() != place.partition]
+        self._undecoded.clear()
+        self._undecoded.extend(others)
+
+    def _renew_consumer(self) -> None:
+        """librdkafka ignores the leader of a topic that was made anew, if the old one's changed."""
+        self._consumer.close()
+        self._consumer = new_consumer(self._settings.kafka, out_of_range="error")
+        self._made_at = time.monotonic()
+        for partition in self.lanes.values():
+            partition.paused = False
+            if partition.offset is not None:
+                self._begin_at(partition, partition.offset)
+
+    def _regulate(self, partition: _Partition) -> None:
         queue, place = partition.queue, TopicPartition(self._topic, partition.number)
-        if partition.end and partition.position >= partition.end[1]:
-            partition.confirm(partition.end[0])
-            partition.end = None
-        end = self._ends.partitions.get(partition.number) if self._ends else None
-        partition.unread = max(end - partition.position, 0) if isinstance(end, int) else 0
-        if not partition.unread or partition.paused or self._undecoded:
-            partition.idle_at = now
         size = len(queue) * (_ENTRY_BYTES + 2 * len(queue[-1][2].value() or b"")) if queue else 0
+        if partition.offset is None:
+            return
         if not partition.paused and size > _PAUSE_AT_BYTES:
             self._consumer.pause([place])
             partition.paused = True

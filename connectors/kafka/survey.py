@@ -6,6 +6,7 @@ question tells the two apart.
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import closing
 from typing import NamedTuple
@@ -29,14 +30,18 @@ class Ends(NamedTuple):
 
 
 class Survey:
-    """`latest` is None until the first answer, and has only the partitions that are `wanted`."""
+    """The survey covers only the partitions that are `wanted`."""
 
     def __init__(self, settings: KafkaSettings, topic: str, wanted: Callable[[int], bool]) -> None:
-        self.latest: Ends | None = None
+        self._latest: deque[Ends] = deque(maxlen=1)
         self._settings, self._topic, self._wanted = settings, topic, wanted
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
+
+    def take(self) -> Ends | None:
+        """Return the newest answer, unless it has been taken."""
+        return self._latest.pop() if self._latest else None
 
     def close(self) -> None:
         self._closed.set()
@@ -48,13 +53,13 @@ class Survey:
                 with closing(new_consumer(self._settings)) as consumer:
                     self._ask_while_useful(consumer)
             except InputError as error:  # such as a password file that has gone
-                self.latest = Ends(time.monotonic(), {}, str(error))
+                self._latest.append(Ends(time.monotonic(), {}, str(error)))
                 self._closed.wait(_RENEW_S)
 
     def _ask_while_useful(self, consumer: Consumer) -> None:
         answered_at, timeout_s = time.monotonic(), 2 * _TIMEOUT_S  # the first has to connect
         while time.monotonic() - answered_at < _RENEW_S:
-            self.latest = ends = self._ask(consumer, timeout_s)
+            self._latest.append(ends := self._ask(consumer, timeout_s))
             if not ends.fault and all(isinstance(end, int) for end in ends.partitions.values()):
                 answered_at = time.monotonic()
             consumer.poll(0)  # or its errors would pile up

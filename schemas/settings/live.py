@@ -23,6 +23,19 @@ class LiveSettings(Section):
     silence_s: float = Field(
         5.0, gt=0, description="The wall-clock seconds with no data after which open windows close."
     )
+    partition_wait_s: float = Field(
+        10.0,
+        gt=0,
+        le=600,
+        description="How many seconds the other partitions wait for one that cannot be read.",
+    )
+    readers: int = Field(
+        1,
+        ge=1,
+        le=128,
+        description="How many readers share the partitions in a Beam job. Each judges clocks by "
+        "its own PMUs, so give each many.",
+    )
     status_every_s: int = Field(
         10, ge=1, description="The seconds after which a PMU's unchanged status is repeated."
     )

@@ -23,6 +23,7 @@ HERE = Path(__file__).parent
 ADVICE = "A release offered these. Bring them back, or add a line to library/old_names.py:\n"
 # These were internal, and nothing does their job in the same way. No release may have offered one.
 DELETED = {
+    "modewatch.connectors.kafka.merge": "ListeningClock next_slice",
     "modewatch.estimation.alarms": "Suspect AlarmBook step_alarms",
     "modewatch.estimation.alerts": "Alert",
     "modewatch.estimation.consensus": "lasting",

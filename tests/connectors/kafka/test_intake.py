@@ -11,11 +11,11 @@ from live import DEADLINE_S, Live, during, records_of
 from msgspec.structs import replace
 
 from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.partition import QUIET_S
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.client import ensure_topics, topic_names
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.intake import Intake
-from modewatch.connectors.kafka.merge import QUIET_S
 from modewatch.connectors.kafka.outlet import Outlet
 from modewatch.estimation.simulation import Scenario, simulate
 from modewatch.schemas.packing import pack, unpack
