@@ -1,39 +1,43 @@
 """Records are converted to and from a topic's bytes, in the framing that the settings choose."""
 
-import time
+from functools import partial
 
 from msgspec import Struct
 
 from modewatch.connectors.kafka.registry import Registry
+from modewatch.connectors.kafka.schema_cache import SchemaCache
 from modewatch.schemas import avro
 from modewatch.schemas.avro.sample_codec import SampleDecoder, SampleEncoder
 from modewatch.schemas.avro.sample_record import Sample
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.records import Heartbeat
+from modewatch.schemas.reports import LinkStatus
 from modewatch.schemas.samples import Frames
 from modewatch.schemas.settings.kafka import KafkaSettings
 
 _CONFLUENT_BYTES = 5  # a zero, then the schema's id
-_MAX_SCHEMAS = 1000
-_REFUSAL_S = 10.0  # a stream of records with a bad id must not become a stream of requests
+_SAMPLE_WAIT_S = 1.0  # for the registry's answer, while the rest of the fleet's samples queue up
+# A subject holds one type, and these share their topic with verdicts.
+_GUESTS = (Heartbeat, LinkStatus)
 
 
 class Codec:
     """The codec writes single-object encoding or, with a registry, Confluent's framing.
 
-    It reads both. Unusable bytes raise `InputError`, and a registry that cannot be asked raises
-    `RegistryError`.
+    It reads both. Unusable bytes raise `InputError`, and `RegistryError` means that the same bytes
+    should be tried again later. Unless the codec is `patient`, `decode_frames` raises that after a
+    second's wait for the registry, whose answer is kept for the next try.
     """
 
-    def __init__(self, settings: KafkaSettings) -> None:
+    def __init__(self, settings: KafkaSettings, patient: bool = False) -> None:
         self._catalogue = avro.catalogue()
         self._registry = Registry(settings) if settings.registry_url else None
+        self._schemas = SchemaCache(settings) if settings.registry_url else None
         self._headers: dict[tuple[str, type], bytes] = {}
-        self._formats: dict[int, avro.Format] = {}
-        self._refusals: dict[int, tuple[float, str]] = {}
         self._encode_frames = SampleEncoder().encode
+        unframe = partial(self._unframe, wait_s=None if patient else _SAMPLE_WAIT_S)
         # (key, value) -> Frames. A method here would cost a call for each record.
-        self.decode_frames = SampleDecoder(self._unframe).decode
+        self.decode_frames = SampleDecoder(unframe).decode
 
     def encode(self, topic: str, record: Struct) -> bytes:
         return self.header(topic, type(record)) + self._catalogue.write(record)
@@ -57,35 +61,17 @@ class Codec:
         if (topic, record_type) not in self._headers:
             header = present.header
             if self._registry:
-                # A subject holds one type, and heartbeats share their topic with verdicts.
-                subject = (
-                    f"{topic}-{'modewatch.Heartbeat' if record_type is Heartbeat else 'value'}"
-                )
-                header = self._registry.schema_id(subject, present.text).to_bytes(_CONFLUENT_BYTES)
+                own = f"{topic}-modewatch.{record_type.__name__}"
+                subject, spare = (own, None) if record_type in _GUESTS else (f"{topic}-value", own)
+                schema_id = self._registry.schema_id(subject, present.text, spare)
+                header = schema_id.to_bytes(_CONFLUENT_BYTES)
             self._headers[topic, record_type] = header
         return self._headers[topic, record_type]
 
-    def _unframe(self, data: bytes) -> tuple[avro.Format, int]:
+    def _unframe(self, data: bytes, wait_s: float | None = None) -> tuple[avro.Format, int]:
         if data[0] or len(data) < _CONFLUENT_BYTES:
             return self._catalogue.unframe(data)
-        schema_id = int.from_bytes(data[1:_CONFLUENT_BYTES], signed=True)
-        return self._formats.get(schema_id) or self._fetch(schema_id), _CONFLUENT_BYTES
-
-    def _fetch(self, schema_id: int) -> avro.Format:
-        if not self._registry:
+        if not self._schemas:
             raise InputError("it looks like Confluent's framing, but kafka.registry_url is not set")
-        until, reason = self._refusals.get(schema_id, (0.0, ""))
-        if time.monotonic() < until:
-            raise InputError(reason)
-        if len(self._formats) + len(self._refusals) >= _MAX_SCHEMAS:
-            self._formats, self._refusals = {}, {}
-        try:
-            text = self._registry.schema(schema_id) if schema_id >= 0 else None
-            if text is None:
-                raise InputError("the registry has no such schema")
-            written = self._formats[schema_id] = self._catalogue.adopt(text)
-        except InputError as error:
-            reason = f"schema id {schema_id}: {error}"
-            self._refusals[schema_id] = time.monotonic() + _REFUSAL_S, reason
-            raise InputError(reason) from None
-        return written
+        schema_id = int.from_bytes(data[1:_CONFLUENT_BYTES], signed=True)
+        return self._schemas.find(schema_id, wait_s), _CONFLUENT_BYTES

@@ -1,8 +1,9 @@
-"""This module makes modewatch's three calls to a Confluent-compatible schema registry."""
+"""This module makes modewatch's few calls to a Confluent-compatible schema registry."""
 
 import base64
 import json
 import ssl
+from http import HTTPStatus
 from http.client import HTTPException
 from typing import Any
 from urllib.error import HTTPError
@@ -15,33 +16,68 @@ from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.kafka import KafkaSettings
 
 # The registry's own codes. A bare HTTP 404 is a wrong address or a proxy, and proves nothing.
-_NO_SUBJECT, _NO_SCHEMA = 40401, 40403
+_DENIED, _NO_SUBJECT, _NO_SCHEMA, _INVALID_SCHEMA = 40301, 40401, 40403, 42201
 _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 
 
+class _RefusalError(RegistryError):
+    def __init__(self, message: str, status: int, code: int | None) -> None:
+        super().__init__(message)
+        self.status, self.code = status, code
+
+
 class Registry:
-    """This client of the registry raises `RegistryError` for every failure."""
+    """This client raises `RegistryError` for every failure that is not one schema id's own."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
 
     def schema(self, schema_id: int) -> str | None:
-        """Return the schema with that id, or None if the registry says that it has none."""
-        return self._call(f"/schemas/ids/{schema_id}", "schema", absent=(_NO_SCHEMA,))
+        """Return the schema with that id, or None if the registry says that it has none.
 
-    def schema_id(self, subject: str, schema: str) -> int:
-        """Return a schema's id.
+        Raise `InputError` if the registry works and takes our login, but will not give this one.
+        """
+        try:
+            return self._call(f"/schemas/ids/{schema_id}", "schema")
+        except _RefusalError as refusal:
+            forbidden = refusal.status == HTTPStatus.FORBIDDEN
+            if refusal.code == _NO_SCHEMA and not forbidden:
+                return None
+            if refusal.code in (_DENIED, _NO_SCHEMA, _INVALID_SCHEMA) or (
+                forbidden and self._admits_us()
+            ):
+                raise InputError(str(refusal)) from None
+            raise
+
+    def schema_id(self, subject: str, schema: str, spare_subject: str | None = None) -> int:
+        """Return a schema's id, under the spare subject if it is incompatible with the first.
 
         Register it only if it is new, so that read access is otherwise enough.
         """
         path, body = f"/subjects/{quote(subject, safe='')}", {"schema": schema}
-        known = self._call(path, "id", body, absent=(_NO_SUBJECT, _NO_SCHEMA))
-        return self._call(f"{path}/versions", "id", body) if known is None else known
+        try:
+            return self._call(path, "id", body)
+        except _RefusalError as refusal:
+            if refusal.code not in (_NO_SUBJECT, _NO_SCHEMA):
+                raise
+        try:
+            return self._call(f"{path}/versions", "id", body)
+        except _RefusalError as refusal:
+            if refusal.status != HTTPStatus.CONFLICT or not spare_subject:
+                raise
+        return self.schema_id(spare_subject, schema)
 
-    def _call(
-        self, path: str, field: str, body: dict | None = None, absent: tuple[int, ...] = ()
-    ) -> Any:
+    def _admits_us(self) -> bool:
+        """Ask what needs no right to any subject, since a proxy or a wrong role forbids it all."""
+        try:
+            self._call("/schemas/types", 0)
+        except _RefusalError as refusal:
+            return refusal.status == HTTPStatus.NOT_FOUND  # it is too old to have that list
+        return True
+
+    def _call(self, path: str, field: str | int, body: dict | None = None) -> Any:
         settings = self._settings
+        place = f"schema registry at {settings.registry_url}"
         try:
             request = Request(
                 f"{settings.registry_url}{path}",
@@ -57,14 +93,13 @@ class Registry:
                 return json.load(reply)[field]
         except HTTPError as error:
             code, message = _parse_refusal(error)
-            if code in absent:
-                return None
             fault = f"HTTP {error.code} for {path}: {message}"
+            raise _RefusalError(f"{place}: {fault}", error.code, code) from None
         except (OSError, HTTPException, InputError) as error:
             fault = str(getattr(error, "reason", None) or error)
         except (ValueError, LookupError, TypeError):
             fault = "the answer is not a schema registry's"
-        raise RegistryError(f"schema registry at {settings.registry_url}: {fault}")
+        raise RegistryError(f"{place}: {fault}")
 
     def _make_tls_context(self) -> ssl.SSLContext | None:
         settings = self._settings

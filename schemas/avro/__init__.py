@@ -8,7 +8,8 @@ and read as the present type.
 
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +17,12 @@ from typing import Any, NamedTuple
 import fastavro
 import msgspec
 from fastavro.read import SchemaResolutionError
-from fastavro.schema import SchemaParseException, fingerprint, to_parsing_canonical_form
+from fastavro.schema import fingerprint, to_parsing_canonical_form
 from fastavro.types import Schema
 
 from modewatch.schemas import records, reports
 from modewatch.schemas.avro.sample_record import Sample
+from modewatch.schemas.avro.writer_schema import count_ticks, find_timestamps, parse_plain
 from modewatch.schemas.errors import InputError
 
 RECORD_TYPES: dict[str, type[msgspec.Struct]] = {
@@ -48,7 +50,7 @@ class Format(NamedTuple):
     text: str  # the schema as it was written
     header: bytes
     schema: Schema
-    time_fields: tuple[str, ...]
+    time_fields: dict[str, float]  # the ticks in a second of each
 
 
 def encode(record: msgspec.Struct) -> bytes:
@@ -73,8 +75,10 @@ class Catalogue:
         self._by_type: dict[type, Format] = {}
         self._by_header: dict[bytes, Format] = {}
         for name, record_type in record_types.items():
-            for path in [*folder.glob(f"{name}.v*.avsc"), folder / f"{name}.avsc"]:
-                version = _parse(path.read_text(encoding="utf-8"), record_type)
+            paths = [*folder.glob(f"{name}.v*.avsc"), folder / f"{name}.avsc"]
+            texts = [path.read_text(encoding="utf-8") for path in paths]
+            for text in texts:
+                version = _parse(text, record_type, find_timestamps(texts[-1]))
                 self._by_header[version.header] = self._by_type[record_type] = version
 
     def format_of(self, record_type: type) -> Format:
@@ -82,14 +86,17 @@ class Catalogue:
 
     def adopt(self, text: str) -> Format:
         """Return the format of a schema from elsewhere, which must bear a record type's name."""
-        types = {record_type.__name__: record_type for record_type in self._by_type}
+        formats = {record_type.__name__: known for record_type, known in self._by_type.items()}
         try:
-            written = _parse(text, types[json.loads(text)["name"].rpartition(".")[2]])
+            present = formats[json.loads(text)["name"].rpartition(".")[2]]
+            written = _parse(text, present.record_type, present.time_fields)
         except InputError:
             raise
-        except (AttributeError, LookupError, TypeError, ValueError, SchemaParseException):
+        except Exception:  # fastavro has no one error for a malformed schema
             raise InputError("not the Avro schema of any modewatch record") from None
-        return self._by_header.get(written.header, written)
+        known = self._by_header.get(written.header, written)
+        # A fingerprint leaves out the unit of time.
+        return known if known.time_fields == written.time_fields else written
 
     def encode(self, record: msgspec.Struct) -> bytes:
         return self._by_type[type(record)].header + self.write(record)
@@ -116,8 +123,8 @@ class Catalogue:
         fields = msgspec.to_builtins(
             record, builtin_types=(bytes,), enc_hook=lambda numpy_scalar: numpy_scalar.item()
         )
-        for name in present.time_fields:
-            fields[name] = round(fields[name] * 1e6)
+        for name, ticks in present.time_fields.items():
+            fields[name] = round(fields[name] * ticks)
         body = io.BytesIO()
         fastavro.schemaless_writer(body, present.schema, fields, disable_tuple_notation=True)
         return body.getvalue()
@@ -129,15 +136,16 @@ class Catalogue:
         try:
             reader_schema = None if written is present else present.schema
             fields: Any = fastavro.schemaless_reader(body, written.schema, reader_schema)
-            for field in present.time_fields:
-                fields[field] /= 1e6
+            for field, ticks in written.time_fields.items():
+                fields[field] /= ticks
             record = msgspec.convert(fields, present.record_type)
         except SchemaResolutionError as error:
-            raise InputError(f"the schema does not fit {name}: {str(error)[:200]}") from None
+            fault = _name_null(written, present, data) or str(error)[:200]
+            raise InputError(f"the schema does not fit {name}: {fault}") from None
         except EOFError:
             raise InputError(f"damaged {name} message: it ends early") from None
-        except (IndexError, OverflowError, ValueError) as error:
-            raise InputError(f"damaged {name} message: {error}") from None
+        except Exception as error:  # whatever the bytes do to fastavro, they are bad input
+            raise InputError(f"damaged {name} message: {str(error)[:200]}") from None
         if body.read(1):
             raise InputError(f"damaged {name} message: bytes follow the record")
         return record
@@ -148,16 +156,17 @@ def catalogue() -> Catalogue:
     return Catalogue(RECORD_TYPES, Path(__file__).parents[1])
 
 
-def _parse(text: str, record_type: type[msgspec.Struct]) -> Format:
-    schema = json.loads(text)
-    times = []
-    for field in schema["fields"]:
-        logical = field["type"].get("logicalType", "") if isinstance(field["type"], dict) else ""
-        if logical == "timestamp-micros":
-            # As plain longs, times skip fastavro's datetimes, which end at the years 1 and 9999.
-            field["type"] = "long"
-            times.append(field["name"])
-        elif logical and field["name"] in record_type.__struct_fields__:
-            raise InputError(f"its field {field['name']!r} may not be a {logical}")
+def _parse(text: str, record_type: type[msgspec.Struct], times: Iterable[str]) -> Format:
+    schema = parse_plain(text)
     header = _MARKER + bytes.fromhex(fingerprint(to_parsing_canonical_form(schema), "CRC-64-AVRO"))
-    return Format(record_type, text, header, fastavro.parse_schema(schema), tuple(times))
+    return Format(record_type, text, header, schema, count_ticks(text, times))
+
+
+def _name_null(written: Format, present: Format, data: bytes) -> str | None:
+    """Name a field that is null and may not be, since fastavro names only its type."""
+    with suppress(Exception):  # the body may be damaged as well
+        fields: Any = fastavro.schemaless_reader(io.BytesIO(data), written.schema, None)
+        for field in json.loads(present.text)["fields"]:
+            if fields.get(field["name"], "") is None and not isinstance(field["type"], list):
+                return f"its {field['name']} is null"
+    return None
