@@ -5,6 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from modewatch.connectors.kafka.errors import DeliveryError
 from modewatch.connectors.kafka.outlet import Outlet
 from modewatch.schemas.settings import Settings
 from modewatch.transforms.counters import count
@@ -15,25 +16,46 @@ _lock = threading.Lock()
 
 
 class PublishFn(beam.DoFn):
+    """A bundle keeps to one outlet, and so fails if any record that went through it was lost.
+
+    A failed outlet is given up, and the bundles that follow, retries among them, share a new one.
+    """
+
     def __init__(self, settings: Settings, published: frozenset[bytes] = frozenset()) -> None:
         self._settings = settings
         self._published = published
 
     def setup(self) -> None:
-        name = self._settings.model_dump_json(include={"kafka", "topics"})
-        with _lock:
-            if name not in _outlets:
-                _outlets[name] = Outlet(self._settings)
-        self._outlet = _outlets[name]
+        self._name = self._settings.model_dump_json(include={"kafka", "topics"})
+        self._share_outlet()
 
     def start_bundle(self) -> None:
-        self._sent = False
+        self._outlet: Outlet | None = None
 
     def process(self, record: Any) -> None:
-        self._outlet.send(record, unless=self._published)
-        self._sent = True
+        self._outlet = self._outlet or self._share_outlet()
+        try:
+            self._outlet.send(record, unless=self._published)
+        except DeliveryError:
+            self._give_up_outlet()
+            raise
         count(record)
 
     def finish_bundle(self) -> None:
-        if self._sent:
-            self._outlet.flush()
+        try:
+            if self._outlet:
+                self._outlet.flush()
+        except DeliveryError:
+            self._give_up_outlet()
+            raise
+
+    def _share_outlet(self) -> Outlet:
+        with _lock:
+            if self._name not in _outlets:
+                _outlets[self._name] = Outlet(self._settings)
+            return _outlets[self._name]
+
+    def _give_up_outlet(self) -> None:
+        with _lock:
+            if _outlets.get(self._name) is self._outlet:  # or another bundle has done so
+                del _outlets[self._name]

@@ -1,5 +1,6 @@
 """The publisher writes to Kafka so that nothing is lost unnoticed."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -21,11 +22,13 @@ class Publisher:
     """This idempotent producer delivers a key's records in order and once, across broker restarts.
 
     Sending waits while the queue is full. Once a record has been refused, or has gone undelivered
-    for `delivery_timeout_s`, `flush` and later sends raise `DeliveryError`.
+    for `delivery_timeout_s`, the publisher is spent: it drops what it holds, and every later call
+    raises `DeliveryError`, so that each thread that shares it learns of the loss. To go on, make
+    another, which may be given this one's codec.
     """
 
-    def __init__(self, settings: KafkaSettings) -> None:
-        self.codec = Codec(settings)
+    def __init__(self, settings: KafkaSettings, codec: Codec | None = None) -> None:
+        self.codec = codec or Codec(settings)
         self._bootstrap = settings.bootstrap
         self._faults: list[str] = []
         self._oversized: list[tuple[str, str, DeadLetter]] = []
@@ -56,31 +59,43 @@ class Publisher:
 
     def flush(self) -> None:
         """Wait until the broker has everything sent so far."""
-        while True:
-            self._cut_oversized()
-            waiting = self._producer.flush(_WAIT_S)
-            self._raise_faults()
-            if not waiting and not self._oversized:
-                return
+        while not self.is_delivered(_WAIT_S):
+            pass
+
+    def is_delivered(self, wait_s: float = 0.0) -> bool:
+        """Return whether the broker has everything sent so far, after at most that wait."""
+        self._cut_oversized()
+        return not self._serve(self._producer.flush, wait_s) and not self._oversized
 
     def _produce(
         self, topic: str, key: str | bytes | None, value: bytes | None, **options: Any
     ) -> None:
+        while not self._faults:
+            try:
+                self._producer.produce(topic, value, key, **options)
+                break
+            except BufferError:
+                self._serve(self._producer.flush, _WAIT_S)
+            except KafkaException as error:
+                self._faults.append(f"topic {topic}: {error.args[0].str()}")
+        self._sent += 1
+        if self._faults or self._sent % _POLL_EVERY == 0:
+            self._serve(self._producer.poll, 0)
+
+    def _serve(self, call: Callable[[float], int], wait_s: float) -> int:
+        """Make a call that takes the broker's answers, and raise if any was ever a failure."""
+        count = 0
         try:
-            while True:
-                try:
-                    self._producer.produce(topic, value, key, **options)
-                    break
-                except BufferError:
-                    self._producer.flush(_WAIT_S)
-                    self._raise_faults()
-            self._sent += 1
-            if self._sent % _POLL_EVERY == 0:
-                self._producer.poll(0)
-        except KafkaException as error:
-            self._faults.append(f"topic {topic}: {error.args[0].str()}")
+            count = call(wait_s)
+        except KafkaException as error:  # a fatal error, whose cause the lost records do not give
+            self._faults.insert(0, error.args[0].str())
         if self._faults:
-            self._raise_faults()
+            # Or what is left might arrive after the newer records of the publisher that follows.
+            self._producer.purge(blocking=False)
+            raise DeliveryError(
+                f"records were not delivered to Kafka at {self._bootstrap}: {self._faults[0]}"
+            )
+        return count
 
     def _send_large_letter(self, topic: str, key: str, letter: DeadLetter, value: bytes) -> None:
         """Send a large dead letter, or only its start if the topic will not take it whole.
@@ -109,12 +124,6 @@ class Publisher:
                 value=letter.value and letter.value[:_CUT_BYTES],
             )
             self._produce(topic, key, self.codec.encode(topic, cut))
-
-    def _raise_faults(self) -> None:
-        if self._faults:
-            raise DeliveryError(
-                f"records were not delivered to Kafka at {self._bootstrap}: {self._faults[0]}"
-            )
 
 
 def _note_fault(faults: list[str], error: KafkaError | None, message: Message) -> None:
