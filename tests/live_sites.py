@@ -1,5 +1,8 @@
 """Drive `modewatch node` processes through a recording in stages, so that no stall matters."""
 
+import re
+from itertools import groupby
+
 from live import Live, during
 
 from modewatch.console.commands.init import arrange_in_ring
@@ -43,7 +46,8 @@ class LiveSites(Live):
 
     def link(self, name, other):
         """What `name` has made of `other`, in order."""
-        return [s.status for s in self.of(name, "status", LinkStatus) if s.other == other]
+        told = (s.status for s in self.of(name, "status", LinkStatus) if s.other == other)
+        return [status for status, _ in groupby(told)]  # one is repeated when its cause is found
 
     def launch(self, *names):
         for name in names:
@@ -83,9 +87,10 @@ class LiveSites(Live):
         for _ in range(2):
             self.advance(self._sent_s - 1)
 
-    def stop_all(self):
+    def stop_all(self, but_for=""):
+        """Each must have said nothing on stderr, but for what matches that pattern."""
         for command in self.running.values():
             command.process.terminate()
         for command in self.running.values():
-            assert (command.wait(), command.stderr) == (0, "")
+            assert (command.wait(), re.sub(but_for, "", command.stderr)) == (0, "")
             assert command.stdout.endswith("the state is saved.\n")

@@ -3,29 +3,24 @@
 Each neighbour is read by threads of its own, so a broker that is down holds up nothing.
 """
 
-import logging
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 from confluent_kafka import Message
 
 from modewatch.connectors.kafka.client import ensure_topics
 from modewatch.connectors.kafka.codec import Codec
-from modewatch.connectors.kafka.follow import follow
-from modewatch.connectors.kafka.publisher import Publisher
+from modewatch.connectors.kafka.link_ends import LinkReader, LinkWriter
+from modewatch.schemas.avro.sample_record import Sample
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.reports import LinkState, SiteReport
 from modewatch.schemas.samples import Block, Frames, PmuConfiguration
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.settings.kafka import KafkaSettings
 from modewatch.schemas.settings.sites import MOST_SHARED_PMUS
 
-_log = logging.getLogger(__name__)
-
 _WINDOWS_KEPT = 900  # of a neighbour that is ahead of us
-_RECORDS_REREAD = 5000  # at a start
-_RETRY_S = 5
 _FIRST_WAIT_S = 2.0  # at least, while the connections are made
 _EXPECTED_FOR_S = 3  # a PMU's samples are waited for if it sent some this lately
 
@@ -37,7 +32,8 @@ class _Neighbour:
     blocks: dict[int, dict[str, Block]] = field(default_factory=dict)  # by window and PMU
     pmus: set[str] = field(default_factory=set)  # all that it has shared
     punctual: bool = True  # once it misses a deadline, it is not waited for until it catches up
-    fault: str = ""
+    fault: str = ""  # in what it sent
+    ends: list[LinkReader | LinkWriter] = field(default_factory=list)  # ours, of the link's topics
 
     def newest(self, window: int) -> int | None:
         return max((known for known in self.reports if known <= window), default=None)
@@ -81,14 +77,19 @@ class Links:
         }
         self._changed, self._closed = threading.Condition(), threading.Event()
         self._deadline_s = max(settings.exchange.deadline_s, _FIRST_WAIT_S)
-        kafka = settings.kafka_of(site)
-        self._outgoing = [measurements_topic(settings, site, name) for name in self.sharing]
-        ensure_topics(kafka, [settings.topics.pre_estimates, *self._outgoing])
-        self._publisher = Publisher(kafka)
-        for name in self._neighbours:
-            self._listen(name, settings.topics.pre_estimates, _report_in)
-        for name in self.sharing:
-            self._listen(name, measurements_topic(settings, name, site), _block_in)
+        kafka, reports = settings.kafka_of(site), settings.topics.pre_estimates
+        self._outgoing = {name: measurements_topic(settings, site, name) for name in self.sharing}
+        topics = {reports: SiteReport} | dict.fromkeys(self._outgoing.values(), Sample)
+        ensure_topics(kafka, topics)
+        self._codec = Codec(kafka)
+        for topic, record_type in topics.items():  # any schema registry is asked now, and not again
+            self._codec.header(topic, record_type)
+        self._writers = {topic: LinkWriter(kafka, topic, self._codec) for topic in topics}
+        for name, neighbour in self._neighbours.items():
+            neighbour.ends += [self._listen(name, reports, _report_in), self._writers[reports]]
+            if neighbour.measurements:
+                reader = self._listen(name, measurements_topic(settings, name, site), _block_in)
+                neighbour.ends += [reader, self._writers[self._outgoing[name]]]
 
     @property
     def sharing(self) -> list[str]:
@@ -96,24 +97,28 @@ class Links:
 
     def close(self) -> None:
         self._closed.set()
-        self._publisher.flush()
+        for writer in self._writers.values():
+            writer.flush()
 
     def send_measurements(self, blocks: Iterable[Block]) -> None:
         for block in blocks:
             source = PmuConfiguration(block.pmu, block.rate_hz, block.channels)
             data = block.values.T.astype("<f8").tobytes()
             frames = Frames(source, block.first_frame, block.values.shape[1], data)
-            for topic in self._outgoing if block.channels else ():
-                value = self._publisher.codec.encode_frames(topic, frames)
-                self._publisher.send_bytes(topic, block.pmu, value)
+            for topic in self._outgoing.values() if block.channels else ():
+                self._writers[topic].send(block.pmu, self._codec.encode_frames(topic, frames))
 
     def send_report(self, report: SiteReport) -> None:
-        self._publisher.send(self._settings.topics.pre_estimates, self._site, report)
+        topic = self._settings.topics.pre_estimates
+        self._writers[topic].send(self._site, self._codec.encode(topic, report))
 
     def receive(
         self, window: int
     ) -> tuple[list[SiteReport], dict[str, list[Block]], dict[str, tuple[LinkState, str]]]:
-        """Return each neighbour's newest report up to this window, its blocks and its state."""
+        """Return each neighbour's newest report up to this window, its blocks and its state.
+
+        With the state comes the cause, if one of the link's topics cannot be read or written.
+        """
         exchange = self._settings.exchange
         reports, blocks, states = [], {}, dict[str, tuple[LinkState, str]]()
         with self._changed:
@@ -125,11 +130,12 @@ class Links:
             for name, neighbour in self._neighbours.items():
                 newest = neighbour.newest(window)
                 neighbour.punctual = newest == window
+                cause = "; ".join(filter(None, (end.trouble.text for end in neighbour.ends)))
                 if newest is None or window - newest > exchange.stale_s:
-                    states[name] = "silent", ""
+                    states[name] = "silent", cause
                 else:
                     reports.append(neighbour.reports[newest])
-                    states[name] = ("good" if window - newest <= 1 else "late"), ""
+                    states[name] = ("good" if window - newest <= 1 else "late"), cause
                 if neighbour.fault:
                     states[name], neighbour.fault = ("refused", neighbour.fault), ""
                 if neighbour.measurements:
@@ -138,31 +144,22 @@ class Links:
                 _forget(neighbour.blocks, window - _EXPECTED_FOR_S)
         return reports, blocks, states
 
-    def _listen(self, name: str, topic: str, decode: _Decode) -> None:
-        arguments = name, self._settings.kafka_of(name), topic, decode
-        threading.Thread(target=self._read, args=arguments, daemon=True).start()
+    def _listen(self, name: str, topic: str, decode: _Decode) -> LinkReader:
+        kafka = self._settings.kafka_of(name)
+        take = partial(self._take, name, Codec(kafka, patient=True), decode)
+        return LinkReader(kafka, topic, name, take, self._closed)
 
-    def _read(self, name: str, kafka: KafkaSettings, topic: str, decode: _Decode) -> None:
-        logged = ""
-        while not self._closed.is_set():
+    def _take(self, name: str, codec: Codec, decode: _Decode, messages: list[Message]) -> None:
+        records: list[SiteReport | Block | InputError | None] = []
+        for message in messages:  # outside the lock, since it may ask a registry
             try:
-                codec = Codec(kafka)
-                for messages in follow(kafka, topic, None, self._closed.is_set, _RECORDS_REREAD):
-                    records: list[SiteReport | Block | InputError | None] = []
-                    for message in messages:  # outside the lock, since it may ask a registry
-                        try:
-                            records.append(decode(name, codec, message))
-                        except InputError as error:
-                            records.append(error)
-                    with self._changed:
-                        for record in filter(None, records):
-                            self._neighbours[name].take(record)
-                        self._changed.notify()
-            except Exception as error:  # nothing that a neighbour does may stop this site
-                if logged != str(error):
-                    logged = str(error)
-                    _log.warning("cannot read %s of %s: %s", topic, name, error)
-                self._closed.wait(_RETRY_S)
+                records.append(decode(name, codec, message))
+            except InputError as error:
+                records.append(error)
+        with self._changed:
+            for record in filter(None, records):
+                self._neighbours[name].take(record)
+            self._changed.notify()
 
 
 def _report_in(name: str, codec: Codec, message: Message) -> SiteReport | None:

@@ -86,7 +86,7 @@ def test_wecc_on_two_brokers_with_modes_only_through_a_kill_and_a_lost_broker(ka
         assert_agree(net.modes(), range(33, 39), 1.408)
         assert net.link("site-2", "site-1") == ["good", "late"]
         assert stranded.process.poll() is None
-        net.stop_all()
+        net.stop_all(but_for=r"cannot read \S+ of site-1: cannot reach Kafka.*\n")
 
 
 def lie(settings, blocks):
@@ -171,7 +171,8 @@ def test_a_neighbour_that_is_down_is_waited_for_once(mock_kafka, monkeypatch):
         outcomes, wait_for = [], links._changed.wait_for
         monkeypatch.setattr(links._changed, "wait_for", lambda *a: outcomes.append(wait_for(*a)))
         for window in range(3):
-            assert links.receive(window) == ([], {}, {"them": ("silent", "")})
+            heard, blocks, states = links.receive(window)
+            assert (heard, blocks, states["them"][0]) == ([], {}, "silent")
         links.close()
     assert outcomes == [False, True, True]
 
