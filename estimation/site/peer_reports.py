@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from modewatch.estimation.alarms.sequential import weigh_cycle
+from modewatch.estimation.site.routes import Routes
 from modewatch.schemas.estimates import NetworkMode, NetworkView
 from modewatch.schemas.reports import PeerEstimate, PeerReport, SiteReport, Watch
 from modewatch.schemas.settings import Settings
@@ -20,6 +21,7 @@ _MOST_MODES = 12
 _MOST_ORIGINS = 500
 _MOST_RELAYED = 100  # peer estimates in one report
 _LONGEST_NAME = 256
+_ANY_ROUTE = Routes()
 
 
 def summarise_mode(mode: NetworkMode) -> PeerEstimate:
@@ -76,10 +78,15 @@ def _list_names(report: PeerReport) -> list[str]:
 
 
 def collect_peer_reports(
-    site: str, reports: Iterable[SiteReport], window: int, stale_s: int
+    site: str, reports: Iterable[SiteReport], window: int, stale_s: int, routes: Routes = _ANY_ROUTE
 ) -> tuple[list[PeerReport], dict[str, str]]:
-    """Return each other site's newest sound peer report, and why any neighbour's was refused."""
-    newest: dict[str, PeerReport] = {}
+    """Return each other site's newest sound peer report, and why any neighbour's was refused.
+
+    A neighbour's own report, until it is stale, stands against any that is relayed in its name.
+    Honest neighbours echo what we told them, so our own name is left out without complaint.
+    """
+    own: dict[str, PeerReport] = {}
+    relayed: dict[str, PeerReport] = {}
     refusals = {}
     for report in sorted(reports, key=lambda report: report.site):
         estimate_count = sum(len(peer.modes) for peer in report.testimonies)
@@ -87,16 +94,19 @@ def collect_peer_reports(
             refusals[report.site] = f"{estimate_count} findings in one report"
             continue
         for peer in report.testimonies[:_MOST_ORIGINS]:
-            # Only the origin can report the present: a relayed report is at least a window old.
-            relayed_s = max(peer.age_s, int(peer.origin != report.site))
-            aged = replace(peer, age_s=relayed_s + window + 1 - round(report.time))
+            hops = routes.count_hops(report.site, peer.origin)
             if fault := find_fault(peer):
                 refusals[report.site] = fault
-            elif peer.origin != site and aged.age_s <= stale_s:
-                known = newest.get(peer.origin)
-                if not known or _rank_staleness(aged) < _rank_staleness(known):
-                    newest[peer.origin] = aged
-    return sorted(newest.values(), key=lambda peer: peer.origin), refusals
+            elif routes.known is not None and peer.origin not in routes.known:
+                refusals[report.site] = f"a report of {peer.origin!r}, which no link leads to"
+            elif peer.origin != site and hops is not None:
+                # Each hop takes a window, so a relay cannot pass for newer than that allows.
+                aged = replace(peer, age_s=max(peer.age_s, hops) + window + 1 - round(report.time))
+                newest = relayed if hops else own
+                if aged.age_s <= stale_s:
+                    known = newest.get(peer.origin, aged)
+                    newest[peer.origin] = min(known, aged, key=_rank_staleness)
+    return sorted((relayed | own).values(), key=lambda peer: peer.origin), refusals
 
 
 def _rank_staleness(report: PeerReport) -> tuple[int, int]:

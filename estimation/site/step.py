@@ -6,6 +6,7 @@ result with the neighbours' reports, runs the second half, and feeds the agreed 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from msgspec import Struct, field
@@ -22,6 +23,7 @@ from modewatch.estimation.node.step import step_node
 from modewatch.estimation.site.consensus import agree
 from modewatch.estimation.site.feedback import feed_back
 from modewatch.estimation.site.peer_reports import collect_peer_reports, make_peer_report, relay
+from modewatch.estimation.site.routes import Routes, find_routes
 from modewatch.schemas.estimates import NetworkMode, NetworkView, NodeEstimate
 from modewatch.schemas.migrations import Read, migrates
 from modewatch.schemas.reports import PeerReport, SiteReport, Watch
@@ -65,6 +67,10 @@ class SiteMonitor:
     settings: Settings
     linked: bool
 
+    @cached_property
+    def _routes(self) -> Routes:
+        return find_routes(self.settings, self.name)
+
     def observe(self, state: SiteState, feed: Feed) -> tuple[SiteState, Observation]:
         """Estimate the modes in the site's own data, and draw up its report."""
         graph, settings = self.graph, self._add_hints(state.heard)
@@ -90,7 +96,7 @@ class SiteMonitor:
         if self.linked:
             (view,) = views
             heard, refusals = collect_peer_reports(
-                self.name, reports, view.window, self.settings.exchange.stale_s
+                self.name, reports, view.window, self.settings.exchange.stale_s, self._routes
             )
             joint, modes = self._filter_jointly(state, view.window, shared or {})
             view, dissent = agree(view, heard, modes, self.settings)

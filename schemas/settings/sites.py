@@ -56,6 +56,11 @@ class ExchangeSettings(Section):
         description="For each mode, the estimates of this many other sites are passed on. It "
         "takes two to raise an alarm, and one may be wrong.",
     )
+    accept_relays: bool = Field(
+        True,
+        description="Use the reports that neighbours pass on from further off. They are not "
+        "signed, so a site could forge them.",
+    )
     shared_pmus: int = Field(
         8,
         ge=1,

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from modewatch.estimation.site.consensus import agree
 from modewatch.estimation.site.peer_reports import LEAST_STD, collect_peer_reports
+from modewatch.estimation.site.routes import find_routes
 from modewatch.schemas import reports
 from modewatch.schemas.estimates import Estimate, NetworkMode, NetworkView, Signal
 from modewatch.schemas.samples import Channel
@@ -134,3 +135,36 @@ def test_a_flood_of_findings_is_refused():
         [],
         {"near": "400 findings in one report"},
     )
+
+
+def collected(links, *sent):
+    """What "us" takes from reports, each a site, its time, and the origins and ages that it tells.
+
+    The origin's name is mapped to its age, and to the site that brought it.
+    """
+    pairs = [link.split("-") for link in links.split()]
+    network = Settings(
+        sites=[{"name": name} for name in {end for pair in pairs for end in pair}],
+        links=[{"between": pair} for pair in pairs],
+    )
+    inbox = []
+    for site, time, ages in sent:
+        modes = (replace(sighting(1, 0.1), pmu=site),)
+        told = (reports.PeerReport(name, age_s, "watching", modes) for name, age_s in ages.items())
+        inbox.append(reports.SiteReport(time=time, site=site, testimonies=tuple(told)))
+    heard, refusals = collect_peer_reports("us", inbox, 29, 15, find_routes(network, "us"))
+    assert not refusals
+    return {peer.origin: (peer.age_s, peer.modes[0].pmu) for peer in heard}
+
+
+def test_nobody_speaks_for_us_nor_for_a_neighbour_whose_own_report_stands():
+    forged = "a", 30, {"us": 0, "b": 0, "far": 0}
+    assert collected("us-a us-b", forged, ("b", 25, {"b": 0})) == {"b": (5, "b"), "far": (1, "a")}
+    assert collected("us-a us-b", forged, ("b", 10, {"b": 0}))["b"] == (1, "a")
+
+
+def test_a_relay_needs_a_way_that_does_not_pass_us_and_is_as_old_as_that_way_is_long():
+    assert collected("us-a us-b b-c", ("a", 30, {"a": 0, "b": 2, "c": 3})) == {"a": (0, "a")}
+    ring = "us-a a-b b-c c-d d-us"
+    heard = collected(ring, ("a", 30, {"b": 0, "c": 0}), ("d", 30, {"b": 2, "c": 1}))
+    assert heard == {"b": (1, "a"), "c": (1, "d")}

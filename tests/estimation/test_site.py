@@ -135,6 +135,43 @@ def test_an_invented_mode_raises_nothing_even_if_another_site_slips_for_a_moment
     assert not any(run.alarms for run in runs.values())
 
 
+def forging(*names):
+    """site-1 invents a mode, and seconds it in those names."""
+
+    def tamper(report, _):
+        if report.site != "site-1":
+            return report
+        told = (replace(report.testimonies[0], origin=name) for name in ("site-1", *names))
+        return replace(report, testimonies=tuple(replace(t, modes=(claim(1.3, -2),)) for t in told))
+
+    return tamper
+
+
+def test_a_site_that_invents_witnesses_raises_nothing_and_is_named():
+    runs = ring(simulate(Scenario(pmus=4, duration_s=25)), forging("ghost"))
+    assert not any(run.alarms for run in runs.values())
+    assert {name: run.complaints for name, run in runs.items() if run.complaints} == {
+        name: {"site-1": "a report of 'ghost', which no link leads to"}
+        for name in ("site-2", "site-4")
+    }
+
+
+def test_a_site_that_forges_a_distant_one_is_believed_only_where_relays_are_accepted():
+    blocks = simulate(Scenario(pmus=4, duration_s=25))
+    trusting, wary = (
+        monitor_sites(blocks, ring_of(4, blocks, exchange=exchange), forging("site-4"))["site-2"]
+        for exchange in ({}, {"accept_relays": False})
+    )
+    assert trusting.raised, "docs/sites.md warns of this"
+    assert wary.near(1.3, 25) and not wary.alarms and not wary.complaints
+
+
+def test_without_relays_two_neighbours_still_raise_an_alarm():
+    blocks = swing((1, 0, 0.7, 0, 0), duration_s=30)
+    runs = monitor_sites(blocks, ring_of(5, blocks, exchange={"accept_relays": False}))
+    assert [len(run.raised) for run in runs.values()] == [1, 1, 1, 0, 0]
+
+
 def test_a_healthy_ringdown_that_one_site_calls_undamped_raises_nothing():
     runs = ring(swing(damping_pct=7.0), saying(claim(HZ, 0)))
     assert "it finds 0.0% at 0.800 Hz" in runs["site-2"].complaints["site-1"]
