@@ -8,13 +8,16 @@ import json
 import os
 import subprocess
 import sys
+import time
 import urllib.request
+import uuid
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from http.client import HTTPException
 from pathlib import Path
 
 import pytest
+from confluent_kafka import Producer, admin
 from stack import SERVICES
 from stack.machine import spare_port
 
@@ -87,6 +90,64 @@ class Broker:
         """Same addresses, same data."""
         self.stop()
         self.start()
+
+    def account(self):
+        """A new login for the TLS listener, with no rights at all."""
+        return Account(self)
+
+
+class Account:
+    """`settings` is its [kafka] section. Each change of rights is in force when it returns.
+
+    An operation is a name such as "READ". A topic that ends in * is a prefix.
+    """
+
+    def __init__(self, broker):
+        self._admin = admin.AdminClient({"bootstrap.servers": broker.bootstrap})
+        self.name = f"user-{uuid.uuid4().hex[:8]}"
+        self.settings = {
+            "bootstrap": broker.tls_bootstrap,
+            "security": "sasl_ssl",
+            "sasl_mechanism": "SCRAM-SHA-256",
+            "username": self.name,
+            "password_file": str(broker.password_file),
+            "ca_file": str(broker.ca_file),
+        }
+        scram = admin.ScramCredentialInfo(admin.ScramMechanism.SCRAM_SHA_256, 4096)
+        login = admin.UserScramCredentialUpsertion(self.name, scram, broker.password.encode())
+        self._admin.alter_user_scram_credentials([login])[self.name].result(60)
+
+    def allow(self, topic, *operations):
+        for operation in operations:
+            self._add(self._make_rule(topic, operation, "ALLOW"))
+
+    @contextmanager
+    def denied(self, topic, operation):
+        """Within the block it is refused, whatever is allowed, on open connections too."""
+        rule = self._make_rule(topic, operation, "DENY")
+        self._add(rule)
+        try:
+            yield
+        finally:
+            match = admin.AclBindingFilter(*rule)
+            self._admin.delete_acls([match])[match].result(60)
+            self._wait(rule, held=False)
+
+    def _make_rule(self, topic, operation, permission):
+        pattern = "PREFIXED" if topic.endswith("*") else "LITERAL"
+        return "TOPIC", topic.rstrip("*"), pattern, f"User:{self.name}", "*", operation, permission
+
+    def _add(self, rule):
+        binding = admin.AclBinding(*rule)
+        self._admin.create_acls([binding])[binding].result(60)
+        self._wait(rule, held=True)
+
+    def _wait(self, rule, held):
+        """The controller answers before the broker has heard of the change."""
+        deadline = time.monotonic() + 60
+        while bool(self._admin.describe_acls(admin.AclBindingFilter(*rule)).result(60)) != held:
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
 
 
 @dataclass
@@ -182,8 +243,6 @@ def flink(stack):
 @pytest.fixture
 def mock_kafka():
     """A new, empty cluster for each test. Other processes can reach it too."""
-    from confluent_kafka import Producer
-
     with Producer({"test.mock.num.brokers": 1, "log_level": 3}) as owner:
         (broker,) = owner.list_topics(timeout=30).brokers.values()
         yield MockCluster(f"{broker.host}:{broker.port}")

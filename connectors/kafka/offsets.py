@@ -36,8 +36,11 @@ def read_range(consumer: Consumer, topic: str, partition: int, offsets: range) -
         return
     consumer.assign([TopicPartition(topic, partition, offsets.start)])
     while (message := consumer.poll(_TIMEOUT_S)) is not None:
-        offset = message.offset() or 0
-        if (error := message.error()) and error.code() != KafkaError._PARTITION_EOF:
+        offset, error = message.offset() or 0, message.error()
+        # librdkafka seeks the group's coordinator even if it never joins, and reports a refusal.
+        if error and error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            continue
+        if error and error.code() != KafkaError._PARTITION_EOF:
             raise ServiceError(f"topic {topic}: {error.str()}")
         if error or offset >= offsets.stop:
             return

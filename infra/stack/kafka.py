@@ -111,6 +111,9 @@ def login_settings(password: str) -> dict[str, str]:
         "ssl.keystore.location": "broker.p12",
         "ssl.keystore.password": password,
         "sasl.enabled.mechanisms": ",".join(modules),
+        # Any further account has only the rights that it is given.
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": f"User:ANONYMOUS;User:{USER}",
     } | {
         f"listener.name.sasl_ssl.{mechanism.lower()}.sasl.jaas.config": module
         for mechanism, module in modules.items()
