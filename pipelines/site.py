@@ -60,13 +60,12 @@ def run_site(
     kafka = site.settings.kafka_of(site.name)
     settings = site.settings.model_copy(update={"kafka": kafka, "graph": graph})
     prepare(settings)
-    with ExitStack() as stack:
+    store = SiteStore(folder, site.name, f"{cluster_id(kafka)} {settings.topics.samples}")
+    with store.claim(), ExitStack() as stack:
         links = None
         if site.linked:
             links = stack.enter_context(closing(Links(site.settings, site.name)))
         warm_up()
-        store = SiteStore(folder, site.name, f"{cluster_id(kafka)} {settings.topics.samples}")
-        stack.callback(store.settle)
         saved = None if fresh else store.load()
         sink = _KafkaSink(settings, saved, witness)
         saved = saved or SavedSite(fresh_intake(settings), SiteState(), [], 0.0)

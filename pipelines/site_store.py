@@ -2,13 +2,16 @@
 
 import hashlib
 import os
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 from msgspec import Struct
 
 from modewatch.connectors.files import open_replacement
 from modewatch.connectors.intake.state import IntakeState
+from modewatch.connectors.locks import hold_lock
 from modewatch.estimation.site.step import SiteState
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import UnreadableError, pack, unpack
@@ -30,6 +33,19 @@ class SiteStore:
         )
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future | None = None
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Keep other processes from this state until the block ends and its last save is done."""
+        refusal = (
+            f"{self.path} is in use by another modewatch process; stop that one first,"
+            " since two would publish every alarm twice"
+        )
+        with hold_lock(self.path.with_suffix(".lock"), refusal):
+            try:
+                yield
+            finally:
+                self.settle()
 
     def load(self) -> SavedSite | None:
         try:
