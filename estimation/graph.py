@@ -1,21 +1,17 @@
 """The graph says which PMUs form each node, and which nodes are neighbours or share a network."""
 
-import math
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import pairwise
 
+from modewatch.estimation.grouping import group_substations
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Block
 from modewatch.schemas.settings.monitor import GraphSettings
 from modewatch.schemas.substations import substation_of
 
-# A fleet is concentrated towards this many nodes, but to no more than so many substations each:
-# a node follows only a few modes, and a larger one would lose local modes to each other.
-_NODES_WANTED = 40
-_MOST_SUBSTATIONS = 8
 _SOLE_NETWORK = "grid"
 
 
@@ -113,7 +109,7 @@ def divide(pmus: Iterable[str], sites: int) -> list[list[str]]:
     fleet = sorted(set(pmus), key=_make_sort_key)
     if sites > len(fleet):
         raise InputError(f"{sites} sites need at least as many PMUs, and there are {len(fleet)}")
-    groups = _group_by_substation(fleet)
+    groups = list(_group_by_substation(fleet).values())
     groups = groups if len(groups) >= sites else [[pmu] for pmu in fleet]
     cuts = [round(k * len(groups) / sites) for k in range(sites + 1)]
     return [[pmu for group in groups[a:b] for pmu in group] for a, b in pairwise(cuts)]
@@ -142,17 +138,16 @@ def _assign_concentrators(
     return nodes
 
 
-def _group_by_substation(pmus: list[str]) -> list[list[str]]:
+def _group_by_substation(pmus: list[str]) -> dict[str, list[str]]:
     stations: dict[str, list[str]] = {}
     for pmu in pmus:
         stations.setdefault(substation_of(pmu), []).append(pmu)
-    return list(stations.values())
+    return stations
 
 
 def _group_by_default(pmus: list[str]) -> list[list[str]]:
-    groups = _group_by_substation(pmus)
-    size = min(max(math.ceil(len(groups) / _NODES_WANTED), 1), _MOST_SUBSTATIONS)
-    return [[p for g in groups[i : i + size] for p in g] for i in range(0, len(groups), size)]
+    stations = _group_by_substation(pmus)
+    return [[p for name in node for p in stations[name]] for node in group_substations([*stations])]
 
 
 def _find_islands(linked: dict[str, set[str]]) -> list[list[str]]:

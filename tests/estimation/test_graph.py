@@ -34,7 +34,7 @@ def test_the_default_is_a_ring_of_substations_whatever_the_order():
 
 def test_a_large_fleet_is_concentrated_unless_told_not_to():
     pmus = [f"PMU-{n}" for n in range(160)]
-    assert len(build_graph(pmus, GraphSettings()).members) == 40
+    assert len(build_graph(pmus, GraphSettings()).members) == 34
     assert len(build_graph(pmus, GraphSettings(concentrate=False)).members) == 160
 
 

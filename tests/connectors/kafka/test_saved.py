@@ -4,6 +4,7 @@ import random
 import time
 import tracemalloc
 import uuid
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -24,7 +25,7 @@ from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import pack, unpack
 from modewatch.schemas.records import DeadLetter
 from modewatch.schemas.settings import Settings
-from modewatch.schemas.settings.kafka import TopicSettings
+from modewatch.schemas.settings.kafka import KafkaSettings, TopicSettings
 
 ONE_MB = {"max.message.bytes": "1000000"}
 FRESH = Snapshot("intake", "", None, b"fresh")
@@ -59,15 +60,25 @@ def set_of(window, nodes="ab", run=""):
     return [Snapshot("intake", "", window, b"%d" % window, tuple(s.name for s in own)), *own]
 
 
-def save(settings, *records):
+def publish(settings, *records):
     outlet = Outlet(settings)
     for record in records:
         outlet.send(record)
     outlet.flush()
 
 
+@cache
+def connect(bootstrap):
+    """A new producer takes half a second to get its id."""
+    return Publisher(KafkaSettings(bootstrap=bootstrap))
+
+
+def save(settings, *snapshots):
+    write(settings, [value for snapshot in snapshots for value in split_snapshot(snapshot)])
+
+
 def write(settings, values):
-    publisher = Publisher(settings.kafka)
+    publisher = connect(settings.kafka.bootstrap)
     for value in values:
         publisher.send_bytes(settings.topics.state, "state", value)
     publisher.flush()
@@ -93,13 +104,13 @@ def test_what_the_first_release_saved_is_found_in_any_partition(ready_made, part
 
 def test_state_is_followed_when_partitions_are_added(kafka, ready_made):
     settings, many = ready_made(1), [f"n{number}" for number in range(150)]
-    save(settings, FRESH, *set_of(10), *set_of(20))
+    publish(settings, FRESH, *set_of(10), *set_of(20))
     admin, topic = AdminClient({"bootstrap.servers": kafka.bootstrap}), settings.topics.state
     admin.create_partitions([NewPartitions(topic, 3)])[topic].result(60)
     while len(admin.list_topics(topic, timeout=60).topics[topic].partitions) < 3:
         time.sleep(0.02)
     for window in (30, 40):
-        save(settings, *set_of(window, many))
+        publish(settings, *set_of(window, many))
         assert len(filled(settings)) == 2
         assert find_resumption(settings).checkpoint.window == window - 10
 
@@ -142,7 +153,7 @@ def test_large_snapshots_fit_a_topic_of_1_mb_and_a_worker_keeps_none(ready_made)
     names = tuple(f"node/{number}" for number in range(4))
     states = {name: noise(2_500_000) for name in ("intake/", *names)}
     large = [Snapshot(*name.split("/"), 10, state, names) for name, state in states.items()]
-    save(settings, *large, *set_of(20))
+    publish(settings, *large, *set_of(20))
     found = find_resumption(settings)
     assert found.intake == states["intake/"]
     tracemalloc.start()
@@ -227,7 +238,7 @@ def test_a_large_dead_letter_is_cut_to_1_mb_and_is_not_written_twice(outputs):
         DeadLetter(**place, offset=8, reason="\N{BOMB}" * 10**6, key=large, value=large),
         DeadLetter(**place, offset=9, reason="fits", key=b"k", value=large[:900_000]),
     ]
-    save(outputs, *letters)
+    publish(outputs, *letters)
     restarted, published = Outlet(outputs), published_since(outputs, 0)
     for letter in letters:
         restarted.send(letter, unless=published)
