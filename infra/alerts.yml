@@ -20,12 +20,28 @@ groups:
         expr: modewatch_fresh == 0
         for: 30s
         labels: {urgency: page}
-        annotations: {summary: "Heartbeats, samples or verdicts have stopped."}
+        annotations: {summary: "Heartbeats, samples or verdicts have stopped, or are far behind."}
+      - alert: VerdictUnknown
+        expr: modewatch_verdict{verdict="unknown"} == 1
+        for: 1m
+        labels: {urgency: page}
+        annotations: {summary: "Some of the grid is not being watched. /healthz says why."}
+      - alert: IntakeFault
+        expr: modewatch_intake_faults > 0
+        for: 30s
+        labels: {urgency: page}
+        annotations: {summary: "Some samples cannot be read. The dashboard names each fault."}
       - alert: MonitorBehind
-        expr: modewatch_lag_seconds > 15
+        expr: modewatch_behind_seconds > 15
         for: 2m
         labels: {urgency: ticket}
-        annotations: {summary: "Results are {{ $value | humanizeDuration }} old."}
+        annotations: {summary: "Samples have waited {{ $value | humanizeDuration }} to be read."}
+      # The delay is before Kafka, or else a recording from the last day is being played.
+      - alert: SamplesOld
+        expr: modewatch_lag_seconds > 15 unless modewatch_behind_seconds > 15
+        for: 2m
+        labels: {urgency: ticket}
+        annotations: {summary: "The newest samples are {{ $value | humanizeDuration }} old."}
       - alert: PmusSilent
         expr: modewatch_silent_pmus > 0
         for: 10m

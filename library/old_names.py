@@ -84,7 +84,7 @@ OLD_NAMES = {
     "console.dashboard.verdict:Headline": "Banner",
     "console.dashboard.verdict:headline": "compose_banner",
     "console.dashboard.verdict:blindness": "explain_blindness",
-    "console.dashboard.verdict:monitors": "assess_monitors",
+    "console.dashboard.verdict:monitors": "connectors.status.health:assess_monitors",
     "console.demo": "console.commands.demo",
     "console.estimate": "console.commands.estimate",
     "console.estimate:Start": "SpanStart",

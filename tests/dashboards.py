@@ -29,6 +29,7 @@ class Script:
         self.graph = build_graph(pmus, GraphSettings(**graph))
         self.modes, self.faulty, self.open = {}, {}, {}  # damping by frequency; state by PMU
         self.feed, self.backlog, self.verdict, self._windows = "flowing", 0, "healthy", 0
+        self.behind_s, self.faults = 0.0, ()
 
     def window(self):
         """The next second's records."""
@@ -53,6 +54,8 @@ class Script:
             repeated_frames=2,
             dead_letters=1,
             backlog_records=self.backlog,
+            behind_s=self.behind_s,
+            faults=self.faults,
         )
 
     def status(self):

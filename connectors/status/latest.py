@@ -16,6 +16,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from modewatch.connectors.status.episodes import Episodes, NetworkKey
+from modewatch.connectors.status.heartbeats import LastHeartbeat, add_heartbeat, format_wait
 from modewatch.schemas.records import (
     AlarmRecord,
     Heartbeat,
@@ -33,22 +34,6 @@ LONG_AGO = -math.inf  # the arrival of a record that was on its topic before we 
 _MOST_SITES = 200
 _MOST_MODES = 200
 _MODE_GAP_S = 3  # a filter that starts again misses a window or two
-_REAL_CLOCK_S = 86_400  # data that is stamped this near the present is taken to be live
-
-
-class LastHeartbeat(NamedTuple):
-    beat: Heartbeat
-    arrived: float
-    level_s: float  # wall clock less event time, when the monitor was last level with its samples
-
-    @property
-    def lag_s(self) -> float:
-        """Return how far the monitor is behind the wall clock.
-
-        For a recording on its own clock, return how far it is behind the playback.
-        """
-        base_s = self.level_s if abs(self.level_s) > _REAL_CLOCK_S else 0
-        return max(self.beat.wall_time - self.beat.time - base_s, 0) if self.beat.time else 0
 
 
 class LastStatus(NamedTuple):
@@ -87,9 +72,9 @@ class Latest:
         with self.lock:
             match record:
                 case Heartbeat():
-                    _keep(
-                        self.pulses, record.site, self._time_heartbeat(record, arrived), _MOST_SITES
-                    )
+                    stale_s = self.settings.dashboard.stale_s
+                    pulse = add_heartbeat(self.pulses.get(record.site), record, arrived, stale_s)
+                    _keep(self.pulses, record.site, pulse, _MOST_SITES)
                 case NetworkStatus():
                     last = LastStatus(record, arrived)
                     _keep(self.words, (record.site, record.network), last, most_pmus)
@@ -138,6 +123,8 @@ class Latest:
         heartbeat = self.pulses.get(site)
         if not heartbeat or self.is_stale(heartbeat.arrived):
             return "the monitor has stopped" if heartbeat else "the monitor has not been heard from"
+        if heartbeat.behind_s > self.settings.dashboard.most_lag_s:
+            return f"the monitor is {format_wait(heartbeat.behind_s)} behind"
         if heartbeat.beat.feed != "flowing":
             return (
                 "samples have stopped arriving"
@@ -147,9 +134,14 @@ class Latest:
         statuses = [last for (own, _), last in self.words.items() if own == site]
         if not statuses or any(self.is_stale(last.arrived) for last in statuses):
             return "samples arrive, but no verdicts"
-        if heartbeat.beat.backlog_records and heartbeat.lag_s > self.settings.dashboard.most_lag_s:
-            return f"the monitor is {heartbeat.lag_s:.0f} s behind"
         return ""
+
+    def intake_faults(self, site: str | None) -> tuple[str, ...]:
+        """Return the faults that a monitor reports now, each without its full stop."""
+        heartbeat = self.pulses.get(site)
+        if not heartbeat or self.is_stale(heartbeat.arrived):
+            return ()
+        return tuple(fault.rstrip(".") or "an unnamed fault" for fault in heartbeat.beat.faults)
 
     def age_s(self, record: ModeRecord | NodeRecord) -> float:
         """Return how far a record is before its network's last window, in event time."""
@@ -190,13 +182,6 @@ class Latest:
         keys = ((notice.kind, notice.pmu) for notice in status.notices)
         since_s = {key: min(before.get(key, math.inf), status.time) for key in keys}
         _keep(self.noticed_s, network, since_s, self.settings.live.max_pmus)
-
-    def _time_heartbeat(self, beat: Heartbeat, arrived: float) -> LastHeartbeat:
-        offset_s, before = beat.wall_time - beat.time, self.pulses.get(beat.site)
-        level = beat.feed == "flowing" and not beat.backlog_records
-        if level or not before or not 0 < before.beat.time <= beat.time:
-            return LastHeartbeat(beat, arrived, offset_s)
-        return LastHeartbeat(beat, arrived, min(offset_s, before.level_s))
 
     def _extend_trend(self, mode: ModeRecord) -> None:
         key = mode.site, mode.mode_id

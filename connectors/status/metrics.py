@@ -13,8 +13,9 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from modewatch.connectors.status.health import Monitor, assess_monitor, assess_monitors
 from modewatch.connectors.status.latest import Latest
-from modewatch.schemas.records import ModeRecord, PmuState, Severity
+from modewatch.schemas.records import VERDICTS, ModeRecord, PmuState, Severity
 from modewatch.schemas.settings import Settings
 
 _COUNTS = {
@@ -38,19 +39,40 @@ class Metrics(Collector):
         self.latest.take(record)
 
     def fault(self, site: str) -> str:
-        """Return why that site is not fresh, or an empty string."""
+        """Return why that site is not watching all that it should, or an empty string."""
         with self.latest.lock:
-            return self.latest.fault_of(site)
+            self.latest.tidy()
+            return assess_monitor(self.latest, site).blindness
 
     def collect(self) -> list[Metric]:
         with self.latest.lock:
             self.latest.tidy()
             return [
+                *self._collect_health(),
                 *self._collect_intake(),
                 *self._collect_pmus(),
                 *self._collect_modes(),
                 self._collect_alarms(),
             ]
+
+    def _collect_health(self) -> Iterator[Metric]:
+        found = assess_monitors(self.latest)
+        yield _make_gauge(
+            "fresh",
+            "1 while heartbeats, samples and verdicts all arrive, and the monitor keeps up.",
+            {(monitor.site,): not monitor.fault for monitor in found},
+        )
+        yield _make_gauge(
+            "verdict",
+            "1 for the present verdict, and for unknown whenever something is not being watched.",
+            {(m.site, verdict): _has_verdict(m, verdict) for m in found for verdict in VERDICTS},
+            "verdict",
+        )
+        yield _make_gauge(
+            "intake_faults",
+            "Present faults in reading the samples. The heartbeats and the dashboard name them.",
+            {(monitor.site,): len(self.latest.intake_faults(monitor.site)) for monitor in found},
+        )
 
     def _collect_intake(self) -> Iterator[Metric]:
         latest, heartbeats = self.latest, self.latest.pulses.items()
@@ -60,11 +82,6 @@ class Metrics(Collector):
                 counter.add_metric([site or ""], getattr(last.beat, name))
             yield counter
         yield _make_gauge(
-            "fresh",
-            "1 while heartbeats, samples and verdicts all arrive.",
-            {(site,): not latest.fault_of(site) for site, _ in heartbeats},
-        )
-        yield _make_gauge(
             "heartbeat_age_seconds",
             "Since the last heartbeat arrived.",
             {(site,): latest.clock() - last.arrived for site, last in heartbeats},
@@ -73,6 +90,11 @@ class Metrics(Collector):
             "lag_seconds",
             "How far the last closed window is behind the present.",
             {(site,): last.lag_s for site, last in heartbeats},
+        )
+        yield _make_gauge(
+            "behind_seconds",
+            "How long the oldest sample record that is still to be read has waited.",
+            {(site,): last.behind_s for site, last in heartbeats},
         )
         yield _make_gauge(
             "backlog_records",
@@ -119,6 +141,11 @@ class Metrics(Collector):
             {(site, level): found[site, level] for site in sites for level in get_args(Severity)},
             "severity",
         )
+
+
+def _has_verdict(monitor: Monitor, verdict: str) -> bool:
+    """`unknown` can hold beside a severity, or an open alert would hide that data is lost."""
+    return bool(monitor.blindness) if verdict == "unknown" else monitor.verdict == verdict
 
 
 def _make_gauge(name: str, meaning: str, values: dict[_Labels, float], *labels: str) -> Metric:

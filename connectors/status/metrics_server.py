@@ -1,4 +1,4 @@
-"""This server offers /metrics and /healthz for a process that has no web page of its own."""
+"""This server offers /metrics, /healthz and /livez for a process with no web page of its own."""
 
 import socket
 import threading
@@ -32,8 +32,10 @@ class _Handler(BaseHTTPRequestHandler):
             case "/healthz":
                 fault = self.server.fault()
                 status, body = 503 if fault else 200, f"{fault or 'ok'}\n".encode()
+            case "/livez":  # a restart mends neither a backlog nor a PMU
+                status, body = 200, b"ok\n"
             case _:
-                status, body = 404, b"only /metrics and /healthz\n"
+                status, body = 404, b"only /metrics, /healthz and /livez\n"
         self.send_response(status)
         self.send_header("Content-Type", kind)
         self.send_header("Content-Length", str(len(body)))

@@ -25,7 +25,7 @@ def dashboard(
     config: ConfigFile = None,
     overrides: Overrides = None,
 ) -> None:
-    """Serve the operator's page, with /api/modes, /api/alarms, /healthz and /metrics."""
+    """Serve the operator's page, with /api/modes, /api/alarms, /healthz, /livez and /metrics."""
     from modewatch.console.dashboard.server import serve_dashboard
 
     settings = resolve_settings(config, overrides, bootstrap=bootstrap)

@@ -45,7 +45,7 @@ def node(
     from modewatch.pipelines.site import choose_site, run_site
 
     chosen = choose_site(settings, site)
-    seen = Metrics(settings)
+    seen = Metrics(settings.model_copy(update={"sites": ()}))  # it answers for no other site
     witness = seen.witness if metrics else lambda record: None
     with (
         serve_metrics(metrics, seen.registry, partial(seen.fault, chosen.name)),

@@ -13,13 +13,14 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 from starlette.routing import Route
 
+from modewatch.connectors.status.health import assess_monitors
 from modewatch.connectors.status.metrics import Metrics
 from modewatch.console.charts import STATIC, plotly_js
 from modewatch.console.dashboard import views
 from modewatch.console.dashboard.access import Guard, listen, read_token
 from modewatch.console.dashboard.alarms import alarm_records
 from modewatch.console.dashboard.reading import Reader
-from modewatch.console.dashboard.verdict import assess_monitors, explain_blindness
+from modewatch.console.dashboard.verdict import explain_blindness
 from modewatch.schemas.settings import Settings
 
 _HEADERS = {
@@ -98,6 +99,7 @@ def build_app(metrics: Metrics, broker_fault: Callable[[], str]) -> Starlette:
                 "/view/detail", lambda asked: views.detail(latest, asked.query_params.get("mode"))
             ),
             Route("/healthz", health),
+            json("/livez", lambda _: {"status": "ok"}),  # a restart mends no monitor
             Route("/metrics", exposition),
         ]
     )

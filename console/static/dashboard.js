@@ -54,18 +54,24 @@
     return make("li", "notice", make("p", "", badge, make("b", "", title), make("time", "", when)), make("p", "", message));
   }
 
+  function faultRow({ site, message }) {
+    const badge = make("span", "badge unknown", "Fault in reading samples");
+    return make("li", "notice", make("p", "", badge, make("b", "", site ?? "")), make("p", "", message));
+  }
+
   function showSummary(summary) {
     heardAt = Date.now();
     document.body.classList.remove("lost");
     if (!$("verdict").classList.contains(summary.headline.level)) hurry();
     showHeadline(summary.headline);
     write("title", summary.title);
-    write("time", summary.time && `Data to ${summary.time}`);
+    write("time", [summary.time && `Data to ${summary.time}`, summary.behind && `${summary.behind} behind`].filter(Boolean).join(", "));
     write("troubled", summary.troubled && `PMUs: ${summary.troubled}`);
     const open = summary.alarms.filter((alarm) => alarm.open).length;
     write("alarm-count", summary.alarms.length ? `${open} open, ${summary.alarms.length - open} recent` : "");
     const rows = summary.alarms.map(alarmRow);
-    fill("alarm-list", [...rows.filter((row) => row.className), ...summary.notices.map(noticeRow), ...rows.filter((row) => !row.className)]);
+    const others = [...summary.faults.map(faultRow), ...summary.notices.map(noticeRow)];
+    fill("alarm-list", [...rows.filter((row) => row.className), ...others, ...rows.filter((row) => !row.className)]);
     fill("sites", summary.sites.map(({ name, level, note }) => make("li", `badge ${level}`, note ? `${name} (${note})` : name)));
   }
 

@@ -36,7 +36,8 @@ class DashboardSettings(Section):
     most_lag_s: float = Field(
         30.0,
         gt=0,
-        description="A monitor this many seconds behind its samples says nothing of the present.",
+        description="A monitor whose samples have waited this many seconds to be read says "
+        "nothing of the present.",
     )
     trend_s: int = Field(
         300, ge=30, le=3600, description="How many seconds back a mode's trend goes."

@@ -1,8 +1,11 @@
 import http.client
+import itertools
 import socket
 
+import numpy as np
 import pytest
-from live import Live
+from live import Live, during
+from msgspec.structs import replace
 from stack.machine import spare_port
 
 from modewatch.connectors.c37118.counters import Counters, DeviceCounters
@@ -30,6 +33,7 @@ def test_the_gateways_counters_and_health():
     with serve_metrics(str(port), metrics.registry, metrics.fault):
         assert 'gateway_frames_in_total{device="tcp://a:1/2"} 7.0' in get(port, "/metrics")[1]
         assert get(port, "/healthz") == (503, "no device is sending\n")
+        assert get(port, "/livez") == (200, "ok\n")
         counters.devices["tcp://a:1/2"].connected = True
         assert get(port, "/healthz") == (200, "ok\n")
         counters.overflowed_frames = 5
@@ -61,3 +65,20 @@ def test_a_site_serves_its_own(mock_kafka, tmp_path):
         live.publish(blocks)
         wanted = 'open_alarms{severity="alarm",site="all"} 1.0', 'frames_total{site="all"} 2400.0'
         live.wait_until(lambda: all(w in get(port, "/metrics")[1] for w in wanted), "its metrics")
+
+
+def test_a_site_whose_pmus_are_all_frozen_is_alive_but_not_healthy(mock_kafka, tmp_path):
+    moving, port = simulate(Scenario(pmus=2, duration_s=600)), spare_port()
+    blocks = [replace(block, values=np.ones_like(block.values)) for block in moving]
+    with Live(mock_kafka.bootstrap, tmp_path, blocks, live={"silence_s": 600}) as live:
+        live.start("node", "--metrics", port, "--state", tmp_path)
+        seconds = itertools.count()
+
+        def all_frozen():
+            live.publish(during(blocks, second := next(seconds), second + 1), batch=30)
+            frozen = 'pmus{site="all",status="frozen"} 2.0' in get(port, "/metrics")[1]
+            return frozen and "can judge 0 of 2 PMUs" in get(port, "/healthz")[1]
+
+        live.wait_until(all_frozen, "frozen PMUs")
+        assert (get(port, "/healthz")[0], get(port, "/livez")[0]) == (503, 200)
+        assert 'verdict{site="all",verdict="unknown"} 1.0' in get(port, "/metrics")[1]

@@ -111,6 +111,11 @@ def test_it_works_from_the_keyboard_fits_the_screen_and_notices_a_lost_server(
             root = "document.documentElement"
             assert page.evaluate(f"[{root}.scrollWidth, {root}.scrollHeight]") == [1366, 680]
             wait_for(page, "h1", "Healthy")
+            script.behind_s, script.faults = 12.0, (HOSTILE,)
+            for selector in ("h1.unknown", "#alarm-list .notice"):
+                wait_for(page, selector, HOSTILE)
+            wait_for(page, "#time", "12 s behind")
+            script.behind_s, script.faults = 0.0, ()
             assert page.complaints == []
         wait_for(page, "h1.unknown", "lost its server")
         with serve_dashboard(settings, port=int(url.rpartition(":")[2].strip("/"))):

@@ -20,6 +20,7 @@ from modewatch.schemas.settings import Settings
 
 TOKEN = "a-token-for-this-test-only"
 PATHS = "", "api/modes", "api/alarms", "healthz", "metrics", "view/detail", "static/charts.js"
+PATHS += ("livez",)
 
 
 @pytest.fixture

@@ -68,7 +68,12 @@ def test_only_fresh_records_make_it_healthy():
         (1, {"feed": "silent"}, "Samples have stopped arriving."),
         (1, {"feed": "waiting", "frames": 0}, "No sample has arrived."),
         (9, {}, "Samples arrive, but no verdicts."),
-        (1, {"backlog_records": 500, "time": 1e9, "wall_time": 1e9 + 99}, "The monitor is 99 s"),
+        (1, {"backlog_records": 500, "behind_s": 99}, "The monitor is 99 s behind."),
+        (
+            1,
+            {"version": 1, "backlog_records": 500, "time": 1e9, "wall_time": 1e9 + 99},
+            "The monitor is 99 s behind.",
+        ),
     ],
 )
 def test_a_beating_monitor_may_still_have_no_data(seconds, beat, expected):

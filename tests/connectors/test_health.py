@@ -1,0 +1,136 @@
+"""The page, both /healthz routes and the metrics, from made-up records and a clock of our own."""
+
+import asyncio
+import json
+import time
+
+import pytest
+from dashboards import Script
+from msgspec.structs import replace
+
+from modewatch.connectors.status.metrics import Metrics
+from modewatch.console.dashboard.server import build_app
+from modewatch.schemas import avro
+from modewatch.schemas.records import VERDICTS
+from modewatch.schemas.settings import Settings
+
+LEADERLESS = "pmu.samples, partition 2: its leader does not answer"
+DAY_S = 86_400
+
+
+class Room:
+    def __init__(self, time_s=0, **sections):
+        self.now, self.script = 0.0, Script(site="a", time_s=time_s)
+        self.metrics = Metrics(Settings(**sections), lambda: self.now)
+        self.routes = {route.path: route.endpoint for route in build_app(self.metrics, str).routes}
+
+    def run(self, seconds, *readers):
+        """Each of `readers` is what one reader's heartbeats hold besides the usual."""
+        for _ in range(seconds):
+            self.now += 1
+            *records, beat = self.script.window()
+            for record in (*records, *(replace(beat, **own) for own in readers or [{}])):
+                self.metrics.witness(avro.decode(avro.encode(record)))
+
+    def get(self, path):
+        answer = asyncio.run(self.routes[path](None))
+        return answer.status_code, json.loads(answer.body)
+
+    def metric(self, name, **labels):
+        return self.metrics.registry.get_sample_value(f"modewatch_{name}", {"site": "a"} | labels)
+
+    def verdicts(self):
+        return [verdict for verdict in VERDICTS if self.metric("verdict", verdict=verdict)]
+
+    def judge(self):
+        """The page's title and the reason for ill health, once all who tell it agree."""
+        status, health = self.get("/healthz")
+        reason, banner = health["reason"], self.get("/view/summary")[1]["headline"]
+        assert status == (503 if reason else 200)
+        assert self.metrics.fault("a") == reason
+        assert reason.lower() in banner["detail"].lower()
+        assert ("unknown" in self.verdicts()) == bool(reason)
+        assert ("healthy" in self.verdicts()) == (banner["title"] == "Healthy")
+        assert self.get("/livez")[0] == 200
+        return banner["title"], reason
+
+
+@pytest.mark.parametrize("severity", [None, "alert"])
+def test_a_frozen_fleet_is_not_healthy_even_behind_an_open_alarm(severity):
+    room = Room()
+    if severity:
+        room.metrics.witness(room.script.raise_alarm(severity=severity))
+    room.run(1)
+    assert room.judge() == ("Alert" if severity else "Healthy", "")
+    room.script.verdict, room.script.faulty = "unknown", dict.fromkeys("AB", "frozen")
+    room.run(1)
+    reason = "no verdict: the monitor can judge 0 of 2 PMUs"
+    assert room.judge() == ("Alert" if severity else "No data", reason)
+    assert room.verdicts() == ["unknown", *filter(None, [severity])]
+
+
+@pytest.mark.parametrize("age_s", [0, 7200, 2 * DAY_S, 3650 * DAY_S])
+def test_only_the_wait_of_records_makes_it_behind_and_never_their_date(age_s):
+    room = Room(time_s=time.time() - age_s)
+    room.run(2, {"backlog_records": 40, "behind_s": 0.3})
+    assert room.judge() == ("Healthy", "")
+    assert room.get("/view/summary")[1]["behind"] == ""
+    room.run(1, {"backlog_records": 900, "behind_s": 12})
+    assert (room.judge(), room.get("/view/summary")[1]["behind"]) == (("Healthy", ""), "12 s")
+    room.run(1, {"backlog_records": 10**8, "behind_s": 2 * DAY_S})
+    assert room.judge() == ("No data", "the monitor is 48 h behind")
+    assert (room.metric("behind_seconds"), room.metric("fresh")) == (2 * DAY_S, 0)
+    room.run(1)
+    assert room.judge() == ("Healthy", "")
+
+
+def test_a_fault_is_named_spoils_healthy_and_hides_no_alarm():
+    room = Room()
+    room.run(1, {"faults": (LEADERLESS,)})
+    assert room.judge() == ("No data", LEADERLESS)
+    summary = room.get("/view/summary")[1]
+    assert summary["headline"]["detail"] == summary["faults"][0]["message"] == f"{LEADERLESS}."
+    assert room.metric("intake_faults") == 1
+
+    room.metrics.witness(room.script.raise_alarm())
+    room.run(1, {"faults": (LEADERLESS,)})
+    assert room.judge() == ("Alarm", LEADERLESS)
+    room.run(1, {"faults": ("The fetch is denied.", "b", "c"), "feed": "silent"})
+    assert room.judge()[1] == "samples have stopped arriving; The fetch is denied; and 2 more"
+    room.run(1)
+    assert (room.judge(), room.metric("intake_faults")) == (("Alarm", ""), 0)
+
+
+def test_readers_are_combined():
+    room = Room()
+    busy = {"reader": 0, "frames": 70, "backlog_records": 5, "behind_s": 9, "faults": ("x", "y")}
+    idle = {"reader": 1, "frames": 30, "time": 0.5, "feed": "silent", "faults": ("y", "z")}
+    empty = {"reader": 2, "frames": 0, "time": 0, "feed": "waiting"}
+    room.run(3, *(own | {"readers": 3} for own in (busy, idle, empty)))
+    beat = room.metrics.latest.pulses["a"].beat
+    assert (beat.time, beat.feed, beat.faults) == (0.5, "flowing", ("x", "y", "z"))
+    names = "frames_total", "late_frames_total", "backlog_records", "behind_seconds"
+    assert [room.metric(name) for name in names] == [100, 9, 5, 9]
+
+
+def test_a_missing_reader_is_a_fault_until_it_returns_or_the_job_has_fewer():
+    room = Room()
+    first, second, third = ({"reader": n, "readers": 3, "frames": 10} for n in range(3))
+    room.run(1, second)
+    assert room.judge() == ("No data", "no heartbeat comes from reader 0 or 1 more")
+    room.run(1, first, second, third)
+    room.run(7, first, third)
+    assert room.judge() == ("Healthy", "")
+    room.run(2, first, third)
+    assert room.judge() == ("No data", "no heartbeat comes from reader 1")
+    assert room.metric("frames_total") == 30
+    room.run(1, {"frames": 31})
+    assert (room.judge(), room.metric("frames_total")) == (("Healthy", ""), 31)
+
+
+def test_a_listed_site_that_was_never_heard_from_has_a_verdict_for_the_rules():
+    room = Room(sites=[{"name": "a"}, {"name": "b"}])
+    room.run(1)
+    assert room.get("/healthz")[0] == 503
+    assert room.metric("verdict", site="b", verdict="unknown") == 1
+    assert room.verdicts() == ["healthy"]
