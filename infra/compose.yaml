@@ -59,17 +59,21 @@ services:
   jobserver:
     image: apache/beam_flink1.20_job_server:2.77.0
     command: ["--flink-master=jobmanager:8081"]
+    restart: unless-stopped
     healthcheck:
       test: [CMD, bash, -c, "</dev/tcp/localhost/8099"]
       interval: 3s
       retries: 40
 
-  # Never restarted: Flink restarts the job, and a second submission would be a second job.
+  # A JobManager that restarts has no jobs. This submits ours whenever it is gone, and only then.
   job:
     <<: *modewatch
+    restart: unless-stopped
+    stop_grace_period: 40s  # to cancel the job
     entrypoint: [modewatch]
     command:
       - run
+      - --supervise
       - --config=/etc/modewatch/modewatch.toml
       - --bootstrap=kafka:19092
       - --runner=flink

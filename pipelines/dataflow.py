@@ -35,6 +35,7 @@ _HARMFUL = {
         "the source needs Runner v2 and Streaming Engine"
     ),
 }
+_MOST_GRAPH_BYTES = 10_000_000  # by the "Request quotas" page of Dataflow's manual
 _SETTING_OF = {
     "project": "project",
     "region": "region",
@@ -104,8 +105,18 @@ def validate(flags: list[str]) -> None:
         raise InputError(f"--runner dataflow: {faults[0]}")
 
 
+def is_too_large(pipeline: Any) -> bool:
+    """Return whether the job's graph, with the settings and state that it carries, is too large."""
+    return pipeline.to_runner_api().ByteSize() > _MOST_GRAPH_BYTES
+
+
 def submit(pipeline: Any) -> str:
     """Hand the job to Dataflow, and once it has been taken, return what to tell the user."""
+    if is_too_large(pipeline):
+        raise InputError(
+            f"the job's graph is over Dataflow's limit of {_MOST_GRAPH_BYTES // 10**6} MB:"
+            " divide the fleet among several jobs"
+        )
     options = pipeline.options.get_all_options()
     name = options["job_name"]
     try:

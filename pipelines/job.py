@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from dataclasses import replace
 from threading import Thread
 from typing import Any
@@ -16,6 +16,7 @@ from modewatch.pipelines import dataflow
 from modewatch.pipelines.live import build_live, warm_up_once
 from modewatch.pipelines.preparation import fresh_intake, prepare
 from modewatch.pipelines.runners import Runner
+from modewatch.pipelines.supervisor import Submission, Supervisor, cancel_job
 from modewatch.schemas.checkpoint import Checkpoint, Snapshot
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.packing import pack
@@ -23,7 +24,6 @@ from modewatch.schemas.settings import Settings
 from modewatch.transforms.kafka_source import stop_requested
 
 _log = logging.getLogger(__name__)
-_CANCEL_S = 15
 
 
 def run_live(
@@ -40,6 +40,75 @@ def run_live(
     """
     if span and "savepoint_path" in runner.options:
         raise InputError("a past range starts anew, so it takes no --savepoint")
+    _refuse_second_job(runner)
+    pipeline = _build_job(settings, runner, span, fresh, say)
+    if runner.name == "dataflow":
+        say(dataflow.submit(pipeline))
+        return
+    ended = _submit(pipeline, runner)
+    say(f"Running on {runner.name}: {settings.topics.samples} to {settings.topics.alarms}.")
+    while not wait([ended], timeout=0.1).done:
+        if stopping() and not runner.hosts_workers:
+            say(f"The job goes on running on {runner.name}.")
+            return
+        if stopping() and not runner.drains:
+            say(f"{_stop_on_flink(runner, ended)} The next run resumes from the saved state.")
+            return
+        if stopping():
+            stop_requested.set()
+    ended.result()
+    say("Stopped; every closed window was published.")
+
+
+def supervise_live(
+    settings: Settings, runner: Runner, stopping: Callable[[], bool], say: Callable[[str], None]
+) -> None:
+    """Keep one live job on a Flink cluster until `stopping()`, and then cancel it."""
+    if not (runner.flink and runner.names_cluster):
+        raise InputError("--supervise needs --runner flink and --option flink_master=HOST:PORT")
+
+    def submit() -> Submission:
+        return _submit(_build_job(settings, runner, None, False, say), runner)
+
+    Supervisor(runner.flink, submit, say).run(stopping)
+
+
+def _refuse_second_job(runner: Runner) -> None:
+    try:
+        running = runner.flink.list_running() if runner.flink else []
+    except ServiceError as error:
+        # An embedded cluster is there only with a job, and another may answer only its job server.
+        if runner.names_cluster:
+            _log.warning("%s, so it is not known whether the job is already running", error)
+        return
+    if running:
+        raise InputError(
+            f"Flink already has a job named {running[0].name}, {running[0].id}. Cancel it first or,"
+            " for a monitor with other output topics, give --option job_name=NAME"
+        )
+
+
+def _stop_on_flink(runner: Runner, ended: Submission) -> str:
+    """Stop a job whose workers are in this process, and return what to tell the user.
+
+    Beam's own `cancel` would only end Beam's wait.
+    """
+    if runner.flink:
+        try:
+            cancel_job(runner.flink, ended)
+            return "Stopped, and the job is cancelled."
+        except ServiceError as error:
+            _log.warning("%s", error)
+    return "Stopped the workers. Flink gives the job up once it has tried to restart it."
+
+
+def _build_job(
+    settings: Settings,
+    runner: Runner,
+    span: tuple[int, int] | None,
+    fresh: bool,
+    say: Callable[[str], None],
+) -> Any:
     build_graph((), settings.graph)  # a mistake in it should be told first
     prepare(settings, runner.check_reachable)
     if runner.hosts_workers:
@@ -51,47 +120,37 @@ def run_live(
     if span and runner.name != "dataflow":  # Flink keeps a finished source alive, to checkpoint
         runner = replace(runner, options={**runner.options, "shutdown_sources_after_idle_ms": "0"})
     pipeline = build_live(settings, runner, start, saving=not span)
-    if runner.name == "dataflow":
-        say(dataflow.submit(pipeline))
-        return
-    try:
-        ended = _watch_for_end(result := pipeline.run())
-        say(f"Running on {runner.name}: {settings.topics.samples} to {settings.topics.alarms}.")
-        while not wait([ended], timeout=0.1).done:
-            if stopping() and not runner.hosts_workers:
-                say(f"The job goes on running on {runner.name}.")
-                return
-            if stopping() and not runner.drains:
-                # This only ends Beam's wait. Flink fails the job once its workers stay away.
-                result.cancel()
-                wait([ended], timeout=_CANCEL_S)
-                say("Stopped. The next run resumes from the saved state.")
-                return
-            if stopping():
-                stop_requested.set()
-        ended.result()
-    except Exception as error:
-        cause = [line for line in str(error).splitlines() if line.strip()] or [repr(error)]
-        raise ServiceError(f"the job failed on {runner.name}: {cause[-1]}") from error
-    say("Stopped; every closed window was published.")
+    if runner.name == "dataflow" and start.published and dataflow.is_too_large(pipeline):
+        say("Recent modes and alarms will be written again: Dataflow has no room for their list.")
+        return build_live(settings, runner, start._replace(published=frozenset()), saving=not span)
+    return pipeline
 
 
-def _watch_for_end(result: Any) -> Future:
-    """Return a future of the job's end, which a daemon thread waits for.
+def _submit(pipeline: Any, runner: Runner) -> Submission:
+    """Submit the job, and return a future of its end, which a daemon thread waits for.
 
     Beam can only wait by blocking, and that must not keep the process alive.
     """
-    ended: Future = Future()
+    ended: Submission = Submission()
     logging.root.addFilter(_is_not_a_job_error)
+    try:
+        result = pipeline.run()
+    except Exception as error:
+        raise _explain_failure(error, runner) from error
 
     def watch() -> None:
         try:
             ended.set_result(result.wait_until_finish())
         except Exception as error:
-            ended.set_exception(error)
+            ended.set_exception(_explain_failure(error, runner))
 
     Thread(target=watch, daemon=True).start()
     return ended
+
+
+def _explain_failure(error: Exception, runner: Runner) -> ServiceError:
+    cause = [line for line in str(error).splitlines() if line.strip()] or [repr(error)]
+    return ServiceError(f"the job failed on {runner.name}: {cause[-1]}")
 
 
 def _is_not_a_job_error(record: logging.LogRecord) -> bool:

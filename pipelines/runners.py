@@ -1,10 +1,12 @@
 """These runners can stream, and each is given the options that it needs for right results."""
 
+import re
 import socket
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from modewatch.pipelines import dataflow
+from modewatch.pipelines.flink_rest import FlinkRest
 from modewatch.schemas.errors import InputError
 from modewatch.transforms.diffusion import Join
 from modewatch.transforms.kafka_source import Cadence
@@ -48,6 +50,7 @@ class Runner:
     options: Options
     # Whether a job finishes once its source does. A Flink job that checkpoints never does.
     drains: bool = False
+    flink: FlinkRest | None = None  # if its address is known
 
     @property
     def flags(self) -> list[str]:
@@ -58,6 +61,11 @@ class Runner:
     def hosts_workers(self) -> bool:
         """Return whether the Python workers are threads of the submitting process."""
         return self.options.get("environment_type") == "LOOPBACK"
+
+    @property
+    def names_cluster(self) -> bool:
+        """Return whether the options name a Flink cluster, which is there with or without a job."""
+        return _find_cluster(self.options) is not None
 
     def check_reachable(self) -> None:
         if not (endpoint := self.options.get("job_endpoint")):
@@ -84,8 +92,9 @@ def choose_runner(name: str, options: Options) -> Runner:
             f"--runner {name}: use one of {', '.join(_RUNNERS)}. Beam's direct and FnApi runners"
             " give wrong results, with no error, on a source that never ends"
         )
-    if "savepoint_path" in options and name.lower() != "flink":
-        raise InputError(f"--savepoint is for --runner flink, not {name}")
+    for option, flag in (("savepoint_path", "--savepoint"), ("flink_rest", "--flink-rest")):
+        if option in options and name.lower() != "flink":
+            raise InputError(f"{flag} is for --runner flink, not {name}")
     return _RUNNERS[name.lower()](options)
 
 
@@ -122,18 +131,26 @@ def _configure_flink(given: Options) -> Runner:
     if given.get("environment_type", "LOOPBACK") == "LOOPBACK":
         defaults["number_of_execution_retries"] = "10"  # its workers may be gone for good
     required = {**_require_runner("FlinkRunner" if direct else "PortableRunner"), **_FLINK_REQUIRED}
-    options = settle_options(defaults, given, required)
+    options = dict(settle_options(defaults, given, required))
     if not options["checkpointing_interval"].isdigit() or not int(
         options["checkpointing_interval"]
     ):
         raise InputError("the option checkpointing_interval must be a positive number of ms")
-    if "savepoint_path" in options and options.get("flink_master", "[auto]").startswith("["):
+    if "savepoint_path" in options and not _find_cluster(options):
         raise InputError(
             "--savepoint needs --option flink_master=HOST:PORT, the cluster's REST address: on an"
             " embedded cluster Beam would ignore it. `infra/local up flink-cluster` starts one"
         )
+    address = options.pop("flink_rest", None) or _find_cluster(options)  # ours, and not Beam's
+    flink = FlinkRest(address, options["job_name"]) if address else None
     # A source that waits inside a bundle doubles the delay. Flink rounds pauses down to seconds.
-    return Runner("flink", Cadence(wait_s=0.0, defer_s=1.05), "keyed", options)
+    return Runner("flink", Cadence(wait_s=0.0, defer_s=1.05), "keyed", options, flink=flink)
+
+
+def _find_cluster(options: Options) -> str | None:
+    """Return the cluster's address, unless it is one of Beam's words, such as `[local]`."""
+    master = options.get("flink_master", "[auto]")
+    return None if re.fullmatch(r"\[\w+\]", master) else master
 
 
 def _configure_dataflow(given: Options) -> Runner:

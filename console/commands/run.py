@@ -41,24 +41,47 @@ def run(
         typer.Option(metavar="NAME=VALUE", help="Any Beam pipeline option. May be repeated."),
     ] = None,
     overrides: Overrides = None,
+    flink_rest: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Flink's REST API, if not flink_master."),
+    ] = None,
+    supervise: Annotated[
+        bool,
+        typer.Option("--supervise", help="Flink: stay, and submit the job whenever it is gone."),
+    ] = False,
 ) -> None:
     """Monitor the samples topic and publish modes and alarms, until stopped."""
     settings = _prefix_topics(resolve_settings(config, overrides, bootstrap=bootstrap), prefix)
     span = _parse_span(start, end)
     if span and not prefix:
         raise InputError("a past range needs --prefix, so that it does not write to live topics")
+    given = dict(map(_parse_option, option or ()))
+    if supervise and (span or fresh or savepoint or "savepoint_path" in given):
+        raise InputError(
+            "--supervise always resumes from the state topic, so it takes no --fresh, --savepoint"
+            " or --from. Submit such a job without it first"
+        )
 
     from modewatch.pipelines.dataflow import options_of
-    from modewatch.pipelines.job import run_live
+    from modewatch.pipelines.job import run_live, supervise_live
     from modewatch.pipelines.runners import choose_runner
 
-    flags = {"job_endpoint": job_endpoint, "parallelism": parallelism, "savepoint_path": savepoint}
+    flags = {
+        "job_endpoint": job_endpoint,
+        "parallelism": parallelism,
+        "savepoint_path": savepoint,
+        "flink_rest": flink_rest,
+    }
     options = options_of(settings.dataflow) if runner.lower() == "dataflow" else {}
-    options |= dict(map(_parse_option, option or ()))
-    options |= {name: str(value) for name, value in flags.items() if value is not None}
-    chosen = choose_runner(runner, options)
+    if prefix and runner.lower() == "flink":  # it may run beside the live job
+        options["job_name"] = f"{prefix}modewatch"
+    options |= given | {name: str(value) for name, value in flags.items() if value is not None}
+    chosen, say = choose_runner(runner, options), partial(print, flush=True)
     with stop_requests() as stopping:
-        run_live(settings, chosen, span, fresh, stopping, partial(print, flush=True))
+        if supervise:
+            supervise_live(settings, chosen, stopping, say)
+        else:
+            run_live(settings, chosen, span, fresh, stopping, say)
 
 
 def _parse_option(text: str) -> tuple[str, str]:

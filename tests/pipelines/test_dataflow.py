@@ -17,10 +17,15 @@ import offline
 import pytest
 from apache_beam.portability.api import beam_runner_api_pb2 as protos
 
+from modewatch.connectors.kafka.saved import Resumption
+from modewatch.pipelines import dataflow
+from modewatch.pipelines import job as live_job
 from modewatch.pipelines.dataflow import check_dataflow_settings, options_of
-from modewatch.pipelines.runners import choose_runner
+from modewatch.pipelines.runners import Runner, choose_runner
+from modewatch.schemas.checkpoint import Checkpoint
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import load_settings
+from modewatch.transforms.kafka_source import Cadence
 
 TEMPLATE = Path(__file__).parents[2] / "infra/dataflow"
 CLOUD = {
@@ -179,6 +184,39 @@ def test_beams_validation_can_fail_and_says_so_plainly(run, service, flag, told)
     assert done.returncode == 2
     assert told in done.stderr and len(done.stderr.splitlines()) == 1
     assert not service.paths
+
+
+@pytest.fixture
+def resume(monkeypatch):
+    """Builds a job from this saved state. Prism's options stand in, since they need no extra."""
+
+    def build(intake=b"", digests=0):
+        published = frozenset(os.urandom(12) for _ in range(digests))
+        start, said = Resumption(Checkpoint(None), intake, published), []
+        monkeypatch.setattr(live_job, "prepare", lambda *_: None)
+        monkeypatch.setattr(live_job, "_load_or_make_start", lambda *_: start)
+        options = choose_runner("prism", {}).options | {"environment_type": "DOCKER"}
+        runner = Runner("dataflow", Cadence(wait_s=0.5, defer_s=0.0), "keyed", options)
+        pipeline = live_job._build_job(load_settings(), runner, None, False, said.append)
+        monkeypatch.setattr(pipeline, "run", lambda: pytest.fail("it was submitted"))
+        return pipeline, "".join(said)
+
+    return build
+
+
+@pytest.mark.parametrize(("digests", "kept"), [(1000, True), (12_000, False)])
+def test_the_list_of_published_records_gives_way_to_the_limit(resume, monkeypatch, digests, kept):
+    monkeypatch.setattr(dataflow, "_MOST_GRAPH_BYTES", 180_000)
+    pipeline, said = resume(digests=digests)
+    assert ("will be written again" not in said) == kept
+    assert not dataflow.is_too_large(pipeline)
+
+
+def test_a_graph_that_is_too_large_is_refused_before_it_is_sent(resume, monkeypatch):
+    monkeypatch.setattr(dataflow, "_MOST_GRAPH_BYTES", 1_000_000)
+    pipeline, _ = resume(intake=os.urandom(1_000_000))
+    with pytest.raises(InputError, match="over Dataflow's limit of 1 MB"):
+        dataflow.submit(pipeline)
 
 
 def compatibility(path):

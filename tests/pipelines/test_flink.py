@@ -3,7 +3,6 @@
 Restores and savepoints need a whole cluster: see benchmarks/flink_recovery.py.
 """
 
-from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
@@ -48,7 +47,7 @@ def test_isone_equals_replay_across_checkpoints(kafka, flink, api, tmp_path, par
     first, stop = min(b.windows.start for b in blocks), max(b.windows.stop for b in blocks)
     with Live(kafka.bootstrap, tmp_path, blocks, live=PATIENT) as live:
         flags = "--runner=flink", "--job-endpoint", flink.endpoint, "--parallelism", parallelism
-        run = live.run(*flags)
+        run = live.run(*flags, "--flink-rest", flink.rest)
         expected = replay(recording, live.settings) if recording else None
         live.wait_for_heartbeat()
         (job,) = api.jobs()
@@ -71,10 +70,8 @@ def test_isone_equals_replay_across_checkpoints(kafka, flink, api, tmp_path, par
         received = api.ask(f"/jobs/{job}/config")["execution-config"]
         assert received["job-parallelism"] == parallelism
         assert received["user-config"]["finishBundleBeforeCheckpointing"] == "true"
-        assert run.stop() == 0 and "Stopped" in run.stdout
-        with suppress(OSError):  # it would end by itself, and its cluster goes with it
-            api.cancel(job)
-        live.wait_until(lambda: not api.jobs(), "the job to end")
+        assert run.stop() == 0 and "the job is cancelled" in run.stdout
+        assert not api.jobs()
 
         live.assert_equals_replay(blocks, expected)
         assert live.read("alarms")[0].state == "raised"
