@@ -28,6 +28,7 @@ OLD_NAMES = {
     "connectors.fleet_clock": "connectors.intake.fleet_clock",
     "connectors.fleet_clock:Claim": "PmuClock",
     "connectors.kafka.merge": "connectors.intake.partition",
+    "connectors.kafka.offsets:samples_from": "connectors.kafka.sample_search:samples_from",
     "connectors.kafka.reader:dead_letter": "connectors.intake.partition:dead_letter",
     "connectors.latest": "connectors.status.latest",
     "connectors.latest:Pulse": "LastHeartbeat",

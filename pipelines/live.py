@@ -1,6 +1,7 @@
 """The live Beam pipeline leads from the samples topic to the alarms topic."""
 
 import logging
+from collections.abc import Iterable
 from functools import cache
 
 import modewatch.transforms.beam_import  # noqa: F401
@@ -9,6 +10,7 @@ import modewatch.transforms.beam_import  # noqa: F401
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
+from modewatch.connectors.intake.assembler import ClosedWindow
 from modewatch.connectors.kafka.saved import Resumption
 from modewatch.estimation.graph import build_graph
 from modewatch.estimation.monitor.network_step import WindowRecords
@@ -16,9 +18,11 @@ from modewatch.estimation.monitor.records import make_node_record
 from modewatch.estimation.monitor.warm_up import warm_up
 from modewatch.pipelines.runners import Runner
 from modewatch.schemas.settings import Settings
-from modewatch.transforms import MonitorOscillations
+from modewatch.transforms.exchange import GatherParts
+from modewatch.transforms.flink_keys import spread_keys
 from modewatch.transforms.kafka_sink import PublishFn
-from modewatch.transforms.kafka_source import RECORDS, ReadSamplesFn
+from modewatch.transforms.kafka_source import PARTS, RECORDS, ReadSamplesFn
+from modewatch.transforms.monitor import MonitorNodes, MonitorOscillations
 
 warm_up_once = cache(warm_up)
 
@@ -32,10 +36,14 @@ def build_live(
     """
     graph = build_graph((), settings.graph)
     save_every_s = settings.live.save_every_s if saving else None
-    read = beam.ParDo(ReadSamplesFn(settings, graph, runner.cadence, save_every_s))
-    monitor = MonitorOscillations(
-        graph, settings, start.checkpoint, save_every_s, runner.join, endless=saving
-    )
+    if not saving:  # a reader with no data could not tell when the range ends
+        settings = settings.model_copy(
+            update={"live": settings.live.model_copy(update={"readers": 1})}
+        )
+    checkpoint, readers = start.checkpoint, settings.live.readers
+    fresh = start.intake if checkpoint.window is None else b""  # or it would travel in the graph
+    read = ReadSamplesFn(settings, graph, runner.cadence, save_every_s, checkpoint, fresh)
+    keys = spread_keys(readers, int(runner.options.get("max_parallelism", 128)))
 
     # A job server's own options are unknown here until it is asked, and Beam warns of each.
     logging.getLogger("apache_beam.options.pipeline_options").setLevel(logging.ERROR)
@@ -45,12 +53,22 @@ def build_live(
         # Beam gives the impulse no id, so Flink derives one from what is chained to it. That would
         # differ between parallelism 1 and any other, and a savepoint would not fit both.
         begin |= "Unchain" >> beam.Reshuffle()
-    state = begin | "State" >> beam.Map(_return_constant, start.intake)
-    source = state | "ReadSamples" >> read.with_outputs(RECORDS, main="feeds")
-    monitored = source.feeds | "Monitor" >> monitor
+    begin |= "State" >> beam.FlatMap(_return_constant, keys)
+    tags = (RECORDS, PARTS) if readers > 1 else (RECORDS,)
+    source = begin | "ReadSamples" >> beam.ParDo(read).with_outputs(*tags, main="feeds")
+    outputs, feeds = {"Intake": source[RECORDS]}, source.feeds
+    monitor, join = MonitorOscillations, runner.join
+    if readers > 1:
+        source[PARTS].element_type = ClosedWindow
+        gathered = source[PARTS] | "GatherParts" >> GatherParts(graph)
+        outputs["Statuses"], feeds = gathered["statuses"], gathered["feeds"]
+        # A gathered feed has its window's last millisecond, at which Prism gives out side inputs.
+        monitor, join = MonitorNodes, "keyed"
+    monitored = feeds | "Monitor" >> monitor(
+        graph, settings, checkpoint, save_every_s, join, saving
+    )
 
-    outputs = {
-        "Intake": source[RECORDS],
+    outputs |= {
         "Nodes": monitored["node_estimates"] | "NodeRecords" >> beam.Map(make_node_record, graph),
         "Findings": monitored["findings"] | "Records" >> beam.FlatMap(WindowRecords.records),
         "NodeState": monitored["node_snapshots"],
@@ -72,5 +90,5 @@ class _WarmUpFn(beam.DoFn):
         pass
 
 
-def _return_constant(_: bytes, value: bytes) -> bytes:
-    return value
+def _return_constant(_: bytes, keys: list[bytes]) -> Iterable[bytes]:
+    return keys

@@ -4,6 +4,7 @@ from typing import Any
 
 from apache_beam import coders
 
+from modewatch.connectors.intake.assembler import ClosedWindow
 from modewatch.estimation.monitor.network_step import WindowRecords
 from modewatch.schemas.checkpoint import Snapshot
 from modewatch.schemas.estimates import NetworkView, NodeEstimate
@@ -29,5 +30,5 @@ class PackedCoder(coders.Coder):
         return cls(typehint)
 
 
-for _kind in (Block, Feed, NodeEstimate, NetworkView, WindowRecords, Snapshot):
+for _kind in (Block, Feed, ClosedWindow, NodeEstimate, NetworkView, WindowRecords, Snapshot):
     coders.registry.register_coder(_kind, PackedCoder)

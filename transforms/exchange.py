@@ -1,11 +1,15 @@
 """In the measurement exchange, each PMU's samples go to its node and that node's neighbours."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.window import FixedWindows, GlobalWindows, TimestampedValue
 
+from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.shares import join_parts
 from modewatch.estimation.graph import Graph
+from modewatch.schemas.records import PmuStatus
 from modewatch.schemas.samples import Block, Feed
 from modewatch.transforms.windows import end_of
 
@@ -14,6 +18,47 @@ def send_to_neighbours(fleet: Feed, graph: Graph) -> Iterable[tuple[str, Feed]]:
     """Split the fleet's Feed into pairs of a node and the Feed of its neighbourhood."""
     held = graph.distribute(fleet.blocks)
     return [(node, Feed(fleet.start, fleet.stop, tuple(blocks))) for node, blocks in held.items()]
+
+
+class GatherParts(beam.PTransform):
+    """This turns several readers' ClosedWindows into the Feed of each node's neighbourhood.
+
+    Its outputs are `feeds` and the PMUs' `statuses`. The whole fleet is never in one element.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    def expand(self, parts: beam.PCollection) -> Any:
+        joined = (
+            parts
+            | "Address" >> beam.FlatMap(_address_part, self._graph)
+            | "Seconds" >> beam.WindowInto(FixedWindows(1))
+            | "Gather" >> beam.GroupByKey()
+            | "Join" >> beam.Map(_join_parts)
+            | "Unwindow" >> beam.WindowInto(GlobalWindows())
+        )
+        return {
+            "feeds": joined | "Feeds" >> beam.Map(_take_feed),
+            "statuses": joined | "Statuses" >> beam.FlatMap(lambda pair: pair[1].statuses),
+        }
+
+
+def _address_part(part: ClosedWindow, graph: Graph) -> Iterable[tuple[str, ClosedWindow]]:
+    statuses: dict[str, list[PmuStatus]] = {}
+    for status in part.statuses:
+        statuses.setdefault(graph.holders(status.pmu)[0], []).append(status)
+    for node, feed in send_to_neighbours(part.feed, graph):
+        heard = tuple(block for block in feed.blocks if block.channels)
+        yield node, ClosedWindow(Feed(feed.start, feed.stop, heard), statuses.get(node, []))
+
+
+def _join_parts(group: tuple[str, Iterable[ClosedWindow]]) -> tuple[str, ClosedWindow]:
+    return group[0], join_parts(group[1])
+
+
+def _take_feed(pair: tuple[str, ClosedWindow]) -> tuple[str, Feed]:
+    return pair[0], pair[1].feed
 
 
 class GatherBlocks(beam.PTransform):

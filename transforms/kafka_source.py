@@ -1,8 +1,9 @@
 """An endless splittable DoFn reads the samples topic.
 
-Its restriction is the intake's whole packed state: offsets, open windows and the fleet's clock. So
-the runner's checkpoint holds all that is needed to go on. It is never split, since a PMU's clock is
-judged against the whole fleet's. A worker keeps its consumer while it is handed back its own state.
+Each element is one reader, with a share of the partitions and a watermark of its own. Its
+restriction is that reader's packed state: offsets, open windows and clock. So the runner's
+checkpoint holds all that is needed to go on. It is never split, since a PMU's clock is judged
+against the others'. A worker keeps its consumer while it is handed back its own state.
 """
 
 import threading
@@ -19,16 +20,17 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from modewatch.connectors.intake.assembler import ClosedWindow
+from modewatch.connectors.intake.shares import take_share
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.intake import Intake
 from modewatch.estimation.graph import Graph
-from modewatch.schemas.checkpoint import Snapshot
+from modewatch.schemas.checkpoint import Checkpoint, ResumePoint, Snapshot
 from modewatch.schemas.packing import pack, unpack
 from modewatch.schemas.samples import Feed
 from modewatch.schemas.settings import Settings
 from modewatch.transforms.windows import end_of
 
-RECORDS = "records"
+RECORDS, PARTS = "records", "parts"
 # Set to end the source, and with it the job, in a process that hosts its own workers.
 stop_requested = threading.Event()
 
@@ -46,10 +48,10 @@ class _Kept(NamedTuple):
     timer: threading.Timer
 
 
-_idle: dict[str, _Kept] = {}
+_idle: dict[tuple[str, bytes], _Kept] = {}
 
 
-def _release(name: str) -> None:
+def _release(name: tuple[str, bytes]) -> None:
     if kept := _idle.pop(name, None):
         kept.timer.cancel()
         kept.intake.close()
@@ -93,20 +95,6 @@ class _Tracker(RestrictionTracker):
         return False
 
 
-class _Restrictions(RestrictionProvider):
-    def initial_restriction(self, element: bytes) -> bytes:
-        return element
-
-    def create_tracker(self, restriction: bytes) -> _Tracker:
-        return _Tracker(restriction)
-
-    def restriction_size(self, element: bytes, restriction: bytes) -> int:
-        return 1
-
-    def restriction_coder(self) -> beam.coders.Coder:
-        return beam.coders.BytesCoder()
-
-
 class _Watermarks(WatermarkEstimatorProvider):
     def initial_estimator_state(self, element: bytes, restriction: bytes) -> Timestamp:
         return Timestamp(_DAWN)
@@ -118,32 +106,58 @@ class _Watermarks(WatermarkEstimatorProvider):
         return beam.coders.coders.TimestampCoder()
 
 
-class ReadSamplesFn(beam.DoFn):
-    """This turns a packed IntakeState into the fleet's Feed for each window.
+class ReadSamplesFn(beam.DoFn, RestrictionProvider):
+    """This turns a key, which begins with a reader's number, into a Feed for each window.
 
-    The RECORDS output has what is to be published as it is: statuses, heartbeats, dead letters and,
-    every `save_every_s`, a Snapshot.
+    One of several readers gives a ClosedWindow to the PARTS output instead. RECORDS has what is to
+    be published as it is: statuses, heartbeats, dead letters and, every `save_every_s`, a Snapshot.
+    It begins from `start` or, if that has no state, from the packed IntakeState in `fresh`.
     """
 
     def __init__(
-        self, settings: Settings, graph: Graph, cadence: Cadence, save_every_s: int | None
+        self,
+        settings: Settings,
+        graph: Graph,
+        cadence: Cadence,
+        save_every_s: int | None,
+        start: ResumePoint | None = None,
+        fresh: bytes = b"",
     ) -> None:
         self._settings = settings
         self._graph = graph
         self._cadence = cadence
         self._save_every_s = save_every_s
+        self._start, self._fresh = start or Checkpoint(None), fresh
+
+    def initial_restriction(self, element: bytes) -> bytes:
+        def load(reader: int) -> IntakeState:
+            saved = self._start.state_of("intake", _name_reader(reader))
+            return unpack(saved or self._fresh, IntakeState)
+
+        first = load(0)
+        states = [first, *map(load, range(1, first.readers))]
+        return pack(take_share(states, element[0], self._settings.live.readers))
+
+    def create_tracker(self, restriction: bytes) -> _Tracker:
+        return _Tracker(restriction)
+
+    def restriction_size(self, element: bytes, restriction: bytes) -> int:
+        return 1
+
+    def restriction_coder(self) -> beam.coders.Coder:
+        return beam.coders.BytesCoder()
 
     @beam.DoFn.unbounded_per_element()
     def process(
         self,
         element: bytes,
-        tracker: Any = beam.DoFn.RestrictionParam(_Restrictions()),  # noqa: B008
+        tracker: Any = beam.DoFn.RestrictionParam(),  # noqa: B008
         watermark: Any = beam.DoFn.WatermarkEstimatorParam(_Watermarks()),  # noqa: B008
     ) -> Iterator[Feed]:
         if (packed := tracker.current_restriction()) == _DONE:
             return
         with ExitStack() as unless_kept:
-            intake = unless_kept.enter_context(closing(self._intake(packed)))
+            intake = unless_kept.enter_context(closing(self._intake(element, packed)))
             outputs, busy = self._read(intake, watermark.current_watermark())
             over = intake.state.ended or stop_requested.is_set()
             packed = _DONE if over else pack(intake.state)
@@ -153,23 +167,23 @@ class ReadSamplesFn(beam.DoFn):
             if over:
                 return
             unless_kept.pop_all()
-        self._keep(packed, intake)
+        self._keep(element, packed, intake)
         if (due := intake.state.assembly.next_window) is not None:
             watermark.set_watermark(Timestamp(due))
         tracker.defer_remainder(Duration(0 if busy else self._cadence.defer_s))
 
-    def _keep(self, packed: bytes, intake: Intake) -> None:
+    def _keep(self, key: bytes, packed: bytes, intake: Intake) -> None:
         """Keep the intake for the next call, and close it if none comes in time.
 
         After a restore the next call may go to another worker, and nothing tells this one.
         """
-        name = self._settings.topics.modes
+        name = self._settings.topics.modes, key
         _idle[name] = kept = _Kept(packed, intake, threading.Timer(_KEEP_S, _release, [name]))
         kept.timer.daemon = True
         kept.timer.start()
 
-    def _intake(self, packed: bytes) -> Intake:
-        if kept := _idle.pop(self._settings.topics.modes, None):
+    def _intake(self, key: bytes, packed: bytes) -> Intake:
+        if kept := _idle.pop((self._settings.topics.modes, key), None):
             kept.timer.cancel()
             if kept.state == packed:
                 return kept.intake
@@ -185,8 +199,12 @@ class ReadSamplesFn(beam.DoFn):
                 records: list[object] = [item]
                 if isinstance(item, ClosedWindow):
                     now, windows = end_of(item.feed.start), windows + 1
-                    outputs.append(TimestampedValue(item.feed, now))
-                    records = [*item.statuses, *self._take_snapshot(intake.state, item.feed)]
+                    records = [*self._take_snapshot(intake.state, item.feed)]
+                    if self._settings.live.readers > 1:  # only together do they know a status
+                        outputs.append(beam.TaggedOutput(PARTS, TimestampedValue(item, now)))
+                    else:
+                        outputs.append(TimestampedValue(item.feed, now))
+                        records += item.statuses
                 outputs += [beam.TaggedOutput(RECORDS, TimestampedValue(r, now)) for r in records]
             elapsed_s = time.monotonic() - started
             if not intake.behind and (windows or elapsed_s >= self._cadence.wait_s):
@@ -200,4 +218,10 @@ class ReadSamplesFn(beam.DoFn):
         nodes = self._graph.distribute(fleet.blocks)
         names = {f"node/{node}" for node in nodes}
         names |= {f"network/{self._graph.network_of(node)}" for node in nodes}
-        return [Snapshot("intake", "", fleet.stop, pack(state), tuple(sorted(names)))]
+        names |= {f"intake/{_name_reader(k)}" for k in range(1, state.readers) if not state.reader}
+        key = _name_reader(state.reader)
+        return [Snapshot("intake", key, fleet.stop, pack(state), tuple(sorted(names)))]
+
+
+def _name_reader(reader: int) -> str:
+    return str(reader or "")

@@ -43,11 +43,15 @@ class MonitorOscillations(beam.PTransform):
         self._saving = start, save_every_s
 
     def expand(self, fleet: beam.PCollection) -> Any:
+        return self._monitor(
+            fleet | "SendToNeighbours" >> beam.FlatMap(send_to_neighbours, self._graph)
+        )
+
+    def _monitor(self, feeds: beam.PCollection) -> Any:
         graph, settings = self._graph, self._settings
         filter_node = beam.ParDo(FilterNodeFn(graph, settings, *self._saving, self._endless))
         judge_network = beam.ParDo(JudgeNetworkFn(settings, *self._saving))
 
-        feeds = fleet | "SendToNeighbours" >> beam.FlatMap(send_to_neighbours, graph)
         nodes = feeds | "FilterNodes" >> filter_node.with_outputs(SNAPSHOTS, main="estimates")
         diffused = nodes.estimates | "Diffuse" >> Diffuse(graph, settings, self._join)
         views = diffused | "MergeNetworks" >> MergeNetworks(graph, settings)
@@ -60,3 +64,10 @@ class MonitorOscillations(beam.PTransform):
             "node_snapshots": nodes[SNAPSHOTS],
             "network_snapshots": networks[SNAPSHOTS],
         }
+
+
+class MonitorNodes(MonitorOscillations):
+    """This is the same, for pairs of a node and the Feed of its neighbourhood."""
+
+    def expand(self, fleet: beam.PCollection) -> Any:
+        return self._monitor(fleet)

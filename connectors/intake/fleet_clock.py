@@ -83,8 +83,10 @@ class FleetClock(Struct, array_like=True):
         # Just after a leap, it is not yet known whether anyone goes on keeping the old time.
         if self.odometer_s - self.moved_at_s <= quiet_s + 1:
             voters += [clock for clock in ahead if not clock.distrusted]
-        median = _lower_median(_prefer_synchronised(voters)) if voters else None
-        if median and median.time_s > self.time_s and median.start_s <= newest_s:
+        if not voters:
+            return
+        median = _lower_median(_prefer_synchronised(voters))
+        if median.time_s > self.time_s and median.start_s <= newest_s:
             for clock in heard:
                 clock.distrusted = clock.time_s < oldest_s or clock.start_s > newest_s
             self._move(median.time_s)

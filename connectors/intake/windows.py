@@ -151,9 +151,9 @@ class WindowIntake:
         state, silent_s = self.state, self._measure_silence()
         lanes = self._reader.lanes.values()
         cut_off = any(lane.fault for lane in lanes) and not any(lane.queue for lane in lanes)
-        if silent_s >= QUIET_S or (cut_off and now - self._moved_at >= self._live.partition_wait_s):
-            if (window := self._reader.others_window) is not None:
-                yield from self._assembler.close_until(window)
+        waited = cut_off and now - self._moved_at >= self._live.partition_wait_s
+        if (window := self._reader.others_window) is not None and (silent_s >= QUIET_S or waited):
+            yield from self._assembler.close_until(window)
         if state.silences < 2 and silent_s >= self._live.silence_s * (state.silences + 1):
             if state.silences:
                 yield from self._assembler.close_empty()

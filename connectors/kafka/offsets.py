@@ -8,16 +8,12 @@ from typing import TypeVar
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from modewatch.connectors.kafka.client import new_consumer
-from modewatch.connectors.kafka.codec import Codec
 from modewatch.connectors.kafka.errors import ServiceError
-from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
 
 Answer = TypeVar("Answer")
 
 _TIMEOUT_S = 15
-# A search by event time goes by the median of this many records, since some clocks are wrong.
-_PROBE = 15
 
 
 def extents(consumer: Consumer, topic: str) -> dict[int, range]:
@@ -63,33 +59,6 @@ def samples_since(settings: Settings, wall_time_s: float) -> dict[int, int]:
     with closing(new_consumer(settings.kafka)) as consumer:
         found = written_since(consumer, settings.topics.samples, wall_time_s)
     return {number: offsets.start for number, offsets in found.items()}
-
-
-def samples_from(settings: Settings, time_s: float) -> dict[int, int]:
-    """Return an offset in each partition, safely before the first sample at an event time."""
-    topic, decode = settings.topics.samples, Codec(settings.kafka).decode_frames
-    time_s -= settings.live.grace_s + 2 * settings.live.clock_tolerance_s
-
-    def time_at(partition: int, offsets: range) -> float:
-        times_s = []
-        for message in read_range(consumer, topic, partition, offsets):
-            try:
-                frames = decode(message.key(), message.value())
-                times_s.append(frames.first_frame / frames.source.rate_hz)
-            except InputError:
-                continue
-        return sorted(times_s)[len(times_s) // 2] if times_s else time_s
-
-    starts = {}
-    with closing(new_consumer(settings.kafka)) as consumer:
-        for partition, held in extents(consumer, topic).items():
-            low, high = held.start, held.stop
-            while high - low > 100 * _PROBE:
-                middle = (low + high) // 2
-                before = time_at(partition, range(middle, middle + _PROBE)) < time_s
-                low, high = (middle, high) if before else (low, middle)
-            starts[partition] = low
-    return starts
 
 
 def _ask_with_retries(topic: str, ask: Callable[[], Answer]) -> Answer:

@@ -47,7 +47,8 @@ class OtherReaders:
                     self._note(decode(message.value()))
 
     def _note(self, beat: object) -> None:
-        if isinstance(beat, Heartbeat) and beat.readers > 1 and beat.reader != self._reader:
-            if beat.time:
-                self._windows[beat.reader] = int(beat.time)
-                self.window = max(self._windows.values())
+        if not isinstance(beat, Heartbeat) or beat.readers == 1:
+            return
+        if beat.reader != self._reader and beat.time:
+            self._windows[beat.reader] = int(beat.time)
+            self.window = max(self._windows.values())

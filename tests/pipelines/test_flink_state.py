@@ -96,14 +96,14 @@ def test_a_consumer_is_closed_once_a_restore_has_passed_it_by(monkeypatch):
     settings = load_settings(graph={"pmus": PMUS})
     read = kafka_source.ReadSamplesFn(settings, None, kafka_source.Cadence(0, 0), None)
     old, new = pack(IntakeState({0: 5})), pack(IntakeState({0: 9}))
-    first = read._intake(old)
-    read._keep(new, first)
-    assert read._intake(new) is first and not first.closed.is_set()
+    first = read._intake(b"key", old)
+    read._keep(b"key", new, first)
+    assert read._intake(b"key", new) is first and not first.closed.is_set()
 
-    read._keep(new, first)
-    rewound = read._intake(old)
+    read._keep(b"key", new, first)
+    rewound = read._intake(b"key", old)
     assert first.closed.is_set() and rewound.state.offsets == {0: 5}
 
     monkeypatch.setattr(kafka_source, "_KEEP_S", 0)
-    read._keep(new, rewound)  # and the next call goes to another worker
+    read._keep(b"key", new, rewound)  # and the next call goes to another worker
     assert rewound.closed.wait(60)
