@@ -13,6 +13,7 @@ its records are stamped by the producer or with the PMU's own time. Each schedul
 import argparse
 import logging
 import random
+import re
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -207,7 +208,10 @@ def check(seed):
     spoilt = {pmu: schedule.list_spoilt(pmu) for pmu in PMUS}
     good = {w: [p for p in PMUS if w not in spoilt[p]] for w in range(DURATION_S - 2)}
     sound = [window for window, pmus in good.items() if 2 * len(pmus) > len(PMUS)]
-    for window in sound:
+    # After a gap in the fleet's data, its time is followed only if most PMUs go on for a while.
+    story = "".join("+" if window in sound else "-" for window in good)
+    story = re.sub(r"(?<=-{10})\+{1,11}(?=-)", lambda brief: "-" * len(brief[0]), story)
+    for window in (window for window in sound if story[window] == "+"):
         feed = run.feeds.get(first_s + window)
         if lost := [pmu for pmu in good[window] if not has_true_data(feed, pmu, window)]:
             failures.setdefault("lost data", f"{lost[0]}, window {window}")

@@ -69,7 +69,7 @@ class Loop:
     ) -> None:
         self._site, self._state = site, saved.site
         self._source, self._sink, self._store, self._links = source, sink, store, links
-        self._link_states: dict[str, LinkState] = {}
+        self._link_states: dict[str, tuple[LinkState, str]] = {}
         self._faulty: set[str] = set()
         self._publish(saved.outbox)
         self._save()
@@ -158,14 +158,17 @@ class Loop:
         states |= links
         states |= {name: ("disagrees", why) for name, why in conclusion.dissent.items()}
         states |= {name: ("refused", f"it sent {why}") for name, why in conclusion.refusals.items()}
+        # The figures in a complaint change with each window, but a new cause is news.
+        gist = {
+            name: (state, "" if state in ("refused", "disagrees") else why)
+            for name, (state, why) in states.items()
+        }
         changes = [
             LinkStatus(time=seen.report.time, site=self._site.name, other=n, status=s, detail=why)
             for n, (s, why) in states.items()
-            if self._link_states.get(n) != s
+            if self._link_states.get(n) != gist[n]
         ]
-        self._link_states = {
-            name: s for name, (s, _) in states.items() if s != "silent" or name in links
-        }
+        self._link_states = {n: g for n, g in gist.items() if g[0] != "silent" or n in links}
         return conclusion, changes
 
     def _publish(self, records: Iterable[Struct]) -> None:

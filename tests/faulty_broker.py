@@ -30,19 +30,31 @@ class FaultyBroker:
     def allow(self, request):
         _call("mock_clear_request_errors", None, self._cluster, c_int16(request))
 
-    def stop(self):
-        _call("mock_broker_set_down", c_int, self._cluster, 1)
+    def stop(self, broker=1):
+        _call("mock_broker_set_down", c_int, self._cluster, broker)
 
-    def start(self):
-        _call("mock_broker_set_up", c_int, self._cluster, 1)
+    def start(self, broker=1):
+        _call("mock_broker_set_up", c_int, self._cluster, broker)
+
+    def create_topic(self, topic, leaders):
+        """Each partition has that broker as its leader."""
+        _call("mock_topic_create", c_int, self._cluster, topic.encode(), len(leaders), 1)
+        for partition, broker in enumerate(leaders):
+            self.set_leader(topic, partition, broker)
+
+    def set_leader(self, topic, partition, broker):
+        _call("mock_partition_set_leader", c_int, self._cluster, topic.encode(), partition, broker)
+
+    def delete_topic(self, topic):
+        assert not _call("mock_topic_delete", c_int, self._cluster, topic.encode())
 
 
 @contextmanager
-def faulty_broker():
+def faulty_broker(brokers=1):
     config, fault = c_void_p(_call("conf_new", c_void_p)), ctypes.create_string_buffer(200)
     _call("conf_set", c_int, config, b"log_level", b"0", fault, c_size_t(len(fault)))
     owner = c_void_p(_call("new", c_void_p, 0, config, fault, c_size_t(len(fault))))
-    cluster = c_void_p(_call("mock_cluster_new", c_void_p, owner, 1))
+    cluster = c_void_p(_call("mock_cluster_new", c_void_p, owner, brokers))
     try:
         yield FaultyBroker(cluster)
     finally:

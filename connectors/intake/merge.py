@@ -8,7 +8,7 @@ have more to give is waited for, up to `live.partition_wait_s`.
 import math
 from collections.abc import Collection
 
-from modewatch.connectors.intake.partition import QUIET_S, Entry, Lane
+from modewatch.connectors.intake.partition import Entry, Lane
 from modewatch.schemas.samples import Frames
 from modewatch.schemas.settings.live import LiveSettings
 
@@ -18,11 +18,11 @@ _LONGEST_TURN_S = 1.5
 
 
 class Merge:
-    def __init__(self, live: LiveSettings, now: float) -> None:
+    def __init__(self, live: LiveSettings, now: float, stamp: float) -> None:
         self._live, self._turn_at = live, now
         self._lead_s = live.grace_s / 2  # by which one partition may get ahead of another
         self.watermark_s = -math.inf  # every partition has given its records up to this time
-        self._stamp = math.inf  # the broker's, of the last record that was on time
+        self._stamp = stamp  # the broker's, of the last record that was on time
         self._late_s, self._soon_s = -math.inf, math.inf
 
     def is_given_up(self, lane: Lane) -> bool:
@@ -52,15 +52,15 @@ class Merge:
             self.watermark_s, stamp = last_s, message.timestamp()[1]
             for lane in waiting:
                 entries += self._take(lane, last_s, stamp)
-            self._stamp = stamp if first_s <= self._soon_s else self._stamp
+            if first_s <= self._soon_s + self._live.clock_tolerance_s:
+                self._stamp = stamp
         return entries
 
     def _shows_nothing(self, lane: Lane, first_s: float) -> bool:
-        """Say whether a queue is empty, or has only a few records that may be a fast clock's."""
-        if not (queue := lane.queue):
+        """Say whether a queue is empty, or has only later records, which may be a fast clock's."""
+        if not lane.queue:
             return True
-        few = abs(queue[-1][0] - queue[0][0]) < QUIET_S
-        return few and queue[self._find_due(lane)][0] > first_s + self._lead_s
+        return not lane.full and lane.queue[self._find_due(lane)][0] > first_s + self._lead_s
 
     def _take_spent(self, lane: Lane) -> list[Entry]:
         """Take the records that are late or unusable, since waiting cannot help them."""
@@ -77,24 +77,35 @@ class Merge:
         that its clock is fast, and it must not hold that record back. A record that only reached
         the broker much later shows no such thing: its own clock is slow.
         """
-        due, due_s = 0, lane.queue[0][0]
-        for place, (time_s, _, message, _) in enumerate(lane.queue):
-            if due_s <= self._soon_s:
+        head_s, head, _, _ = lane.queue[0]
+        if head_s <= self._soon_s or isinstance(head, str):
+            return 0
+        due, due_s, tolerance_s = 0, head_s, self._live.clock_tolerance_s
+        # A clock that is not far off holds back no record by more than the tolerance.
+        end_s = head_s + tolerance_s if head_s <= self._soon_s + tolerance_s else math.inf
+        for place, (time_s, frames, message, _) in enumerate(lane.queue):
+            if self._late_s <= time_s < due_s - self._lead_s:
+                if message.timestamp()[1] <= self._stamp + 1000 * (self._live.grace_s + 1):
+                    due, due_s = place, time_s
+                if due_s <= self._soon_s:
+                    break
+            elif time_s > end_s and isinstance(frames, Frames) and frames.source == head.source:
                 break
-            earlier = self._late_s <= time_s < due_s - self._lead_s
-            if earlier and message.timestamp()[1] <= self._stamp + 1000 * (self._live.grace_s + 1):
-                due, due_s = place, time_s
         return due
 
     def _take(self, lane: Lane, last_s: float, stamp: int) -> list[Entry]:
         """Take a lane's records up to `last_s`, and any from the far future that came before."""
         queue, taken, due = lane.queue, [], None
-        far_s = last_s + self._live.clock_tolerance_s
+        tolerance_s = self._live.clock_tolerance_s
         while queue:
             if (time_s := queue[0][0]) <= last_s:
                 taken.append(queue.popleft())
-                due = taken[-1] if time_s >= self._late_s else due
-            elif time_s > far_s and queue[0][2].timestamp()[1] < stamp:
+                if time_s < self._late_s:
+                    continue
+                due = taken[-1]
+                if time_s < last_s - tolerance_s:  # the slice's own time may be the wrong one
+                    break
+            elif time_s > last_s + tolerance_s and queue[0][2].timestamp()[1] < stamp:
                 taken.append(queue.popleft())
             elif queue[place := self._find_due(lane)][0] <= last_s:
                 taken += [queue.popleft() for _ in range(place)]

@@ -40,6 +40,7 @@ class Lane:
 
     heard_at: float  # when a usable record last came
     queue: deque[Entry] = field(default_factory=deque)
+    full: bool = False  # nothing more is fetched until the queue is shorter
     position: int = 0  # the next offset to be queued
     end: int = 0  # the offset at which the partition ended, when the broker was last asked
     goal: tuple[int, float] | None = None  # an end that is not yet reached, and when it was asked

@@ -4,6 +4,7 @@ It knows neither Kafka nor the real clock, so that it can be simulated.
 """
 
 import logging
+import math
 import time
 from collections.abc import Iterator, Mapping
 from typing import Protocol
@@ -64,7 +65,8 @@ class WindowIntake:
         expected = pmus or frozenset(settings.graph.pmus)
         self._assembler = Assembler(state.assembly, settings, expected, clocks.time)
         self._progress, self._moved_at = self._measure_progress(), clocks.monotonic()
-        self._merge = Merge(settings.live, self._moved_at)
+        stamp = max(state.stamps.values(), default=math.inf)
+        self._merge = Merge(settings.live, self._moved_at, stamp)
         self._taken_at = self._beat_at = self._moved_at - _HEARTBEAT_S
         self._heard_at = self._used_at = self._moved_at
         self._faults: tuple[str, ...] = ()

@@ -5,7 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import (
+    OFFSET_END,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
 
 from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.errors import ServiceError
@@ -16,12 +23,14 @@ Answer = TypeVar("Answer")
 _TIMEOUT_S = 15
 
 
-def extents(consumer: Consumer, topic: str) -> dict[int, range]:
-    """Return the offsets that each partition holds."""
+def extents(consumer: Consumer, topic: str, only_led: bool = False) -> dict[int, range]:
+    """Return the offsets that each partition holds or, with `only_led`, each that has a leader."""
 
     def ask() -> dict[int, range]:
-        numbers = consumer.list_topics(topic, timeout=_TIMEOUT_S).topics[topic].partitions
-        places = (TopicPartition(topic, number) for number in sorted(numbers))
+        cluster = consumer.list_topics(topic, timeout=_TIMEOUT_S)
+        partitions = sorted(cluster.topics[topic].partitions.items())
+        numbers = (n for n, p in partitions if p.leader in cluster.brokers or not only_led)
+        places = (TopicPartition(topic, number) for number in numbers)
         return {p.partition: range(*consumer.get_watermark_offsets(p, _TIMEOUT_S)) for p in places}
 
     return _ask_with_retries(topic, ask)
@@ -46,9 +55,12 @@ def read_range(consumer: Consumer, topic: str, partition: int, offsets: range) -
     raise ServiceError(f"{topic}: partition {partition} gave nothing for {_TIMEOUT_S} s")
 
 
-def written_since(consumer: Consumer, topic: str, wall_time_s: float) -> dict[int, range]:
+def written_since(
+    consumer: Consumer, topic: str, wall_time_s: float, only_led: bool = False
+) -> dict[int, range]:
     """Return the offsets of the records that the broker has stamped since that time."""
-    held = extents(consumer, topic)
+    if not (held := extents(consumer, topic, only_led)):
+        return {}
     asked = [TopicPartition(topic, number, max(round(wall_time_s * 1000), 0)) for number in held]
     answers = _ask_with_retries(topic, lambda: consumer.offsets_for_times(asked, _TIMEOUT_S))
     found = {p.partition: p.offset for p in answers}
@@ -56,9 +68,13 @@ def written_since(consumer: Consumer, topic: str, wall_time_s: float) -> dict[in
 
 
 def samples_since(settings: Settings, wall_time_s: float) -> dict[int, int]:
+    """Return each partition's first offset since then, or OFFSET_END if it has no leader."""
+    topic = settings.topics.samples
     with closing(new_consumer(settings.kafka)) as consumer:
-        found = written_since(consumer, settings.topics.samples, wall_time_s)
-    return {number: offsets.start for number, offsets in found.items()}
+        found = written_since(consumer, topic, wall_time_s, only_led=True)
+        listed = _ask_with_retries(topic, lambda: consumer.list_topics(topic, timeout=_TIMEOUT_S))
+    numbers = listed.topics[topic].partitions
+    return {n: found[n].start if n in found else OFFSET_END for n in numbers}
 
 
 def _ask_with_retries(topic: str, ask: Callable[[], Answer]) -> Answer:

@@ -7,7 +7,14 @@ from collections import deque
 from contextlib import closing
 from dataclasses import dataclass
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    OFFSET_END,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
 
 from modewatch.connectors.intake.partition import UNUSABLE, Lane
 from modewatch.connectors.intake.state import IntakeState
@@ -39,7 +46,6 @@ class _Partition(Lane):
     moved_at: float = -math.inf  # when the position last changed
     stuck_since: float = math.inf
     error: str = ""  # the consumer's last, since it gave anything
-    paused: bool = False
 
     def move(self, position: int, now: float) -> None:
         self.move_to(position)
@@ -63,7 +69,8 @@ class SampleReader:
         self.lanes: dict[int, _Partition] = {}
         for number, offset in state.offsets.items():
             self.lanes[number] = _Partition(now, number=number, stamp=state.stamps.get(number))
-            self._begin_at(self.lanes[number], offset)
+            if offset != OFFSET_END:
+                self._begin_at(self.lanes[number], offset)
 
     def close(self) -> None:
         self._survey.close()
@@ -92,7 +99,7 @@ class SampleReader:
         for partition in self.lanes.values():
             partition.confirm_goal()
             self._regulate(partition)
-            if not partition.unread or partition.paused or self._undecoded:
+            if not partition.unread or partition.full or self._undecoded:
                 partition.stuck_since = math.inf
             elif not full:  # or its records may only be waiting behind others, in the consumer
                 partition.stuck_since = min(partition.stuck_since, now)
@@ -169,7 +176,8 @@ class SampleReader:
             if isinstance(end, int):
                 if end < partition.position and ends.asked_at > partition.moved_at:
                     self._lose_place(partition)
-                end = end if partition.offset is not None else self._find_place(partition) or end
+                if partition.offset is None:
+                    end = self._find_place(partition, end) or end
             if isinstance(end, str):
                 partition.note_failure(end, now)
             elif now - partition.stuck_since > _STUCK_S / 2:
@@ -188,9 +196,10 @@ class SampleReader:
         self._unassign(partition)
         partition.offset, partition.stamp, partition.goal = None, None, None
 
-    def _find_place(self, partition: _Partition) -> str:
+    def _find_place(self, partition: _Partition, end: int) -> str:
         """Begin shortly before the fleet's time, if it has one. Return why that failed."""
-        offset, window = 0, self._state.assembly.next_window
+        offset = end if self._state.offsets.get(partition.number) == OFFSET_END else 0
+        window = self._state.assembly.next_window
         try:
             if window is not None:
                 with closing(new_consumer(self._settings.kafka)) as consumer:
@@ -212,11 +221,11 @@ class SampleReader:
 
     def _unassign(self, partition: _Partition) -> None:
         place = TopicPartition(self._topic, partition.number)
-        if partition.paused:
+        if partition.full:
             self._consumer.resume([place])
         if partition.offset is not None:
             self._consumer.incremental_unassign([place])
-        partition.paused = False
+        partition.full = False
         others = [message for message in self._undecoded if message.partition() != place.partition]
         self._undecoded.clear()
         self._undecoded.extend(others)
@@ -227,7 +236,7 @@ class SampleReader:
         self._consumer = new_consumer(self._settings.kafka, out_of_range="error")
         self._made_at = time.monotonic()
         for partition in self.lanes.values():
-            partition.paused = False
+            partition.full = False
             if partition.offset is not None:
                 self._begin_at(partition, partition.offset)
 
@@ -236,9 +245,9 @@ class SampleReader:
         size = len(queue) * (_ENTRY_BYTES + 2 * len(queue[-1][2].value() or b"")) if queue else 0
         if partition.offset is None:
             return
-        if not partition.paused and size > _PAUSE_AT_BYTES:
+        if not partition.full and size > _PAUSE_AT_BYTES:
             self._consumer.pause([place])
-            partition.paused = True
-        elif partition.paused and size < _RESUME_AT_BYTES:
+            partition.full = True
+        elif partition.full and size < _RESUME_AT_BYTES:
             self._consumer.resume([place])
-            partition.paused = False
+            partition.full = False

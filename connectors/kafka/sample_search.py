@@ -25,7 +25,7 @@ def find_sample(
     consumer: Consumer, settings: Settings, partition: int, held: range, time_s: float
 ) -> int:
     """Return one of the offsets that a partition holds, safely before that time's first sample."""
-    topic, decode = settings.topics.samples, Codec(settings.kafka).decode_frames
+    topic, decode = settings.topics.samples, Codec(settings.kafka, patient=True).decode_frames
     time_s -= settings.live.grace_s + 2 * settings.live.clock_tolerance_s
 
     def time_at(offsets: range) -> float:

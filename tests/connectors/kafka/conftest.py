@@ -1,9 +1,12 @@
 import json
 import threading
+from contextlib import ExitStack, closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from avro_resolution import can_read
+from intake_rig import BLOCKS, Rig
+from live import Live
 
 from modewatch.connectors.kafka.codec import Codec
 from modewatch.schemas.settings.kafka import KafkaSettings
@@ -73,3 +76,16 @@ def registry(monkeypatch):
         yield server
         server.awake.set()
         server.shutdown()
+
+
+@pytest.fixture
+def rig_on(tmp_path):
+    with ExitStack() as stack:
+
+        def build(broker, silence_s=600, partition_wait_s=60, **kafka):
+            timing = {"silence_s": silence_s, "partition_wait_s": partition_wait_s}
+            sections = {"live": timing, "kafka": kafka}
+            live = stack.enter_context(Live(broker.bootstrap, tmp_path, BLOCKS, **sections))
+            return stack.enter_context(closing(Rig(live)))
+
+        yield build

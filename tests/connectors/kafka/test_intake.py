@@ -1,85 +1,20 @@
 """From a topic of synthetic samples to closed windows, with no runner."""
 
 import time
-from contextlib import ExitStack, closing
 
-import numpy as np
 import pytest
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
-from live import DEADLINE_S, Live, during, records_of
+from intake_rig import BLOCKS
+from live import DEADLINE_S, during, records_of
 from msgspec.structs import replace
 
 from modewatch.connectors.intake.assembler import ClosedWindow
 from modewatch.connectors.intake.partition import QUIET_S
-from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.kafka.client import ensure_topics, topic_names
 from modewatch.connectors.kafka.codec import Codec
-from modewatch.connectors.kafka.intake import Intake
 from modewatch.connectors.kafka.outlet import Outlet
-from modewatch.estimation.simulation import Scenario, simulate
-from modewatch.schemas.packing import pack, unpack
 from modewatch.schemas.records import DeadLetter, Heartbeat, NetworkStatus
-
-BLOCKS = simulate(Scenario(pmus=6, rate_hz=10, duration_s=90))
-
-
-class Rig:
-    def __init__(self, live):
-        self.live, self.items, self.topic = live, [], live.settings.topics.samples
-        self.intake = None
-
-    def start(self):
-        """From packed state, as after a restart."""
-        state = unpack(pack(self.intake.state), IntakeState) if self.intake else IntakeState({})
-        self.close()
-        self.intake = Intake(state, self.live.settings)
-        return self
-
-    def close(self):
-        if self.intake:
-            self.intake.close()
-
-    def publish(self, start_s, end_s):
-        self.live.publish(during(BLOCKS, start_s, end_s))
-        return self
-
-    def poll_until(self, condition):
-        deadline = time.monotonic() + DEADLINE_S
-        while not condition():
-            assert time.monotonic() < deadline
-            self.items += self.intake.poll(0.02)
-        return self
-
-    def poll_for_beats(self, count):
-        wanted = len(self.of(Heartbeat)) + count
-        return self.poll_until(lambda: len(self.of(Heartbeat)) >= wanted)
-
-    def take(self, seconds):
-        """Until it has that much data in all."""
-        return self.poll_until(lambda: self.intake.state.assembly.frames >= 60 * seconds)
-
-    def of(self, kind):
-        return [item for item in self.items if isinstance(item, kind)]
-
-    def whole_windows(self):
-        def is_whole(feed):
-            pairs = zip(feed.blocks, during(BLOCKS, feed.start, feed.stop), strict=True)
-            return all(np.array_equal(got.values, sent.values) for got, sent in pairs)
-
-        return [closed.feed.start for closed in self.of(ClosedWindow) if is_whole(closed.feed)]
-
-
-@pytest.fixture
-def rig_on(tmp_path):
-    with ExitStack() as stack:
-
-        def build(broker, silence_s=600, **kafka):
-            sections = {"live": {"silence_s": silence_s}, "kafka": kafka}
-            live = stack.enter_context(Live(broker.bootstrap, tmp_path, BLOCKS, **sections))
-            return stack.enter_context(closing(Rig(live)))
-
-        yield build
 
 
 def test_a_backlog_is_merged_and_a_restart_neither_loses_nor_repeats(mock_kafka, rig_on, caplog):
@@ -94,17 +29,9 @@ def test_a_backlog_is_merged_and_a_restart_neither_loses_nor_repeats(mock_kafka,
 def test_time_spent_on_a_window_is_not_taken_for_a_partitions_silence(mock_kafka, rig_on):
     rig = rig_on(mock_kafka)
     ensure_topics(rig.live.settings.kafka, [rig.topic], 4)
-    encode = Codec(rig.live.settings.kafka).encode_frames
-
-    def send(partition, blocks):
-        with Producer({"bootstrap.servers": mock_kafka.bootstrap}) as writer:
-            for frames in records_of(blocks):
-                value = encode(rig.topic, frames)
-                writer.produce(rig.topic, value, frames.source.pmu, partition=partition)
-
     for partition in range(3):
-        send(partition, during(BLOCKS[partition:5:3], 0, 30))
-    send(3, during(BLOCKS[5:], 0, 10))
+        rig.send(partition, during(BLOCKS[partition:5:3], 0, 30))
+    rig.send(3, during(BLOCKS[5:], 0, 10))
     rig.start()
     deadline = time.monotonic() + DEADLINE_S
     while len(rig.of(ClosedWindow)) < 28:
@@ -112,7 +39,7 @@ def test_time_spent_on_a_window_is_not_taken_for_a_partitions_silence(mock_kafka
         for item in rig.intake.poll(1.5):  # long enough for one fetch to take all there is
             rig.items.append(item)
             if isinstance(item, ClosedWindow) and item.feed.start == 0:
-                send(3, during(BLOCKS[5:], 10, 30))
+                rig.send(3, during(BLOCKS[5:], 10, 30))
                 time.sleep(QUIET_S)
     assert rig.whole_windows() == list(range(28))
     assert rig.intake.state.assembly.late_frames == 0
