@@ -47,11 +47,15 @@ apiVersion: batch/v1
 kind: Job
 metadata: {name: modewatch-submit}
 spec:
-  backoffLimit: 0  # Flink restarts the job, and a second submission would be a second job
+  backoffLimit: 0  # Flink restarts the job, even after the loss of a JobManager
   template:
     spec:
       restartPolicy: Never
       initContainers:
+        # The operator is still making the cluster when this Job starts, and it has only one try.
+        - name: await-flink
+          image: flink:1.20.3-java11
+          command: [bash, -c, "until (</dev/tcp/modewatch-rest/8081); do sleep 3; done"]
         - name: jobserver
           image: apache/beam_flink1.20_job_server:2.77.0
           args: ["--flink-master=modewatch-rest:8081"]

@@ -36,24 +36,58 @@ def test_beams_images_are_of_the_installed_version(name):
 
 
 @pytest.mark.parametrize(
-    ("words", "endpoint"),
+    ("words", "start", "endpoint", "rest"),
     [
-        (SERVICES["job"]["command"], "jobserver:8099"),
-        (SUBMITTER["containers"][0]["args"], "localhost:8099"),
+        (SERVICES["job"]["command"], "supervise_live", "jobserver:8099", "jobmanager:8081"),
+        (
+            [*SUBMITTER["containers"][0]["args"], "--savepoint=/saved"],
+            "run_live",
+            "localhost:8099",
+            "modewatch-rest:8081",
+        ),
     ],
 )
-def test_run_takes_the_submitters_arguments(words, endpoint, tmp_path, monkeypatch):
-    runners = []
-    monkeypatch.setattr(job, "run_live", lambda _, runner, *__: runners.append(runner))
+def test_run_takes_the_submitters_arguments(words, start, endpoint, rest, tmp_path, monkeypatch):
+    runners = {"run_live": [], "supervise_live": []}
+    for name, given in runners.items():
+        monkeypatch.setattr(job, name, lambda _, runner, *__, given=given: given.append(runner))
     (tmp_path / "modewatch.toml").touch()
     words = [word.replace("/etc/modewatch", str(tmp_path)) for word in words]
-    result = CliRunner().invoke(build_app(), [*words, "--savepoint=/saved"], catch_exceptions=False)
+    result = CliRunner().invoke(build_app(), words, catch_exceptions=False)
     assert result.exit_code == 0, result.output
-    (runner,) = runners
+    (runner,) = runners[start]
     assert (runner.name, runner.options["job_endpoint"]) == ("flink", endpoint)
-    assert not runner.hosts_workers
+    assert runner.flink.url == f"http://{rest}" and not runner.hosts_workers
 
 
-def test_the_job_server_is_aimed_at_the_operators_service():
+def test_every_part_of_compose_comes_back():
+    assert {service.get("restart") for service in SERVICES.values()} == {"unless-stopped"}
+
+
+def test_the_submitter_waits_for_the_operators_service_and_is_aimed_at_it():
     name = MANIFEST["FlinkDeployment"]["metadata"]["name"]
-    assert SUBMITTER["initContainers"][0]["args"] == [f"--flink-master={name}-rest:8081"]
+    waiter, server = SUBMITTER["initContainers"]
+    assert f"/dev/tcp/{name}-rest/8081" in waiter["command"][-1]
+    assert server["args"] == [f"--flink-master={name}-rest:8081"]
+
+
+def test_the_flink_deployment_keeps_to_the_operators_crd_and_validator():
+    """These facts are from apache/flink-kubernetes-operator at commit 0121afb."""
+    deployment = MANIFEST["FlinkDeployment"]
+    spec, settings = deployment["spec"], deployment["spec"]["flinkConfiguration"]
+    assert deployment["apiVersion"] == "flink.apache.org/v1beta1"
+    assert re.fullmatch(r"[a-z]([-a-z\d]{0,43}[a-z\d])?", deployment["metadata"]["name"])
+    needed = {"flinkVersion", "serviceAccount", "jobManager", "taskManager"}
+    assert needed <= spec.keys() <= needed | {"image", "flinkConfiguration", "podTemplate"}
+    assert spec["flinkVersion"] == "v1_20" and spec["image"].startswith("flink:1.20.")
+    assert all(isinstance(value, str) for value in settings.values())
+    reserved = {"kubernetes.namespace", "kubernetes.cluster-id", "high-availability.cluster-id"}
+    assert not reserved & settings.keys()
+    for part in (spec["jobManager"], spec["taskManager"]):
+        assert part.keys() <= {"podTemplate", "replicas", "resource"}
+        assert part["resource"].keys() == {"cpu", "memory"}
+        assert isinstance(part["resource"]["cpu"], int | float)
+        assert re.fullmatch(r"\d+[mg]", part["resource"]["memory"])
+    # The operator merges the two templates' containers by position.
+    for template in (spec["podTemplate"], spec["taskManager"]["podTemplate"]):
+        assert template["spec"]["containers"][0]["name"] == "flink-main-container"
