@@ -283,7 +283,9 @@ class AlarmSettings(Section):
         description="The amplitude of medium priority, in detection thresholds. A growing swing "
         "counts with the amplitude that it would reach in ten cycles.",
     )
-    high_floors: float = Field(100.0, gt=0, description="The same, for high priority.")
+    high_floors: float = Field(
+        100.0, gt=0, description="The amplitude of high priority, in detection thresholds."
+    )
     escalate_s: float = Field(
         3.0,
         ge=0,
