@@ -87,8 +87,6 @@ OLD_NAMES = {
     "console.dashboard.verdict:monitors": "assess_monitors",
     "console.demo": "console.commands.demo",
     "console.estimate": "console.commands.estimate",
-    "console.estimate:Start": "SpanStart",
-    "console.estimate:End": "SpanEnd",
     "console.gateway": "console.commands.gateway",
     "console.init": "console.commands.init",
     "console.init:in_ring": "arrange_in_ring",
