@@ -7,10 +7,9 @@ from dataclasses import replace
 from threading import Thread
 from typing import Any
 
-from modewatch.connectors.kafka.client import ensure_topics
 from modewatch.connectors.kafka.errors import ServiceError
 from modewatch.connectors.kafka.outlet import Outlet
-from modewatch.connectors.kafka.saved import Resumption, find_resumption, state_topic_config
+from modewatch.connectors.kafka.saved import Resumption, ensure_state_topic, find_resumption
 from modewatch.estimation.graph import build_graph
 from modewatch.pipelines import dataflow
 from modewatch.pipelines.live import build_live, warm_up_once
@@ -163,8 +162,7 @@ def _make_fresh_start(settings: Settings, span: tuple[int, int] | None = None) -
 
 
 def _load_or_make_start(settings: Settings, fresh: bool) -> Resumption:
-    config = state_topic_config(len(settings.graph.pmus))
-    ensure_topics(settings.kafka, [settings.topics.state], config=config)
+    ensure_state_topic(settings)
     if not fresh and (saved := find_resumption(settings)):
         return saved
     start, outlet = _make_fresh_start(settings), Outlet(settings)

@@ -75,7 +75,8 @@ def build_live(
         "NetworkState": monitored["network_snapshots"],
     }
     for name, records in outputs.items():
-        records | f"Publish{name}" >> beam.ParDo(PublishFn(settings, start.published))
+        published = start.published if name in ("Intake", "Findings") else frozenset()
+        records | f"Publish{name}" >> beam.ParDo(PublishFn(settings, published))
     monitored["node_snapshots"] | "WarmUp" >> beam.ParDo(_WarmUpFn())
     return pipeline
 

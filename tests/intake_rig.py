@@ -37,15 +37,14 @@ class Rig:
         self.live.publish(during(BLOCKS, start_s, end_s))
         return self
 
-    def send(self, partition, blocks, spoil=lambda frames: frames, bootstrap=None, **more):
+    def send(self, partition, blocks, spoil=lambda frames: frames, bootstrap=None):
         kafka = self.live.settings.kafka
         encode = Codec(kafka).encode_frames
-        with Producer(
-            {"bootstrap.servers": bootstrap or kafka.bootstrap, "log_level": 0}
-        ) as writer:
+        config = {"bootstrap.servers": bootstrap or kafka.bootstrap, "log_level": 0}
+        with Producer(config) as writer:
             for frames in map(spoil, records_of(blocks)):
                 value = encode(self.topic, frames)
-                writer.produce(self.topic, value, frames.source.pmu, partition=partition, **more)
+                writer.produce(self.topic, value, frames.source.pmu, partition=partition)
         return self
 
     def poll_until(self, condition):

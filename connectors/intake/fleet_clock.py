@@ -54,7 +54,8 @@ class FleetClock(Struct, array_like=True):
         return clock
 
     def keeps_time_without(self, clock: PmuClock) -> bool:
-        return clock.distrusted and self.odometer_s - self.moved_at_s <= 1
+        """Say whether a clock has stayed far off, since it last leapt, while the fleet went on."""
+        return clock.distrusted and self.odometer_s - self.moved_at_s <= 1 < clock.steady_s
 
     def advance(self, settings: LiveSettings, wall_s: float, known: int, hurried: bool) -> None:
         """Move to the median. The first time waits for all to speak, unless `hurried`.
@@ -74,6 +75,9 @@ class FleetClock(Struct, array_like=True):
         oldest_s, newest_s = self.time_s - tolerance_s, self.time_s + tolerance_s
         ahead = [clock for clock in heard if clock.start_s > newest_s]
         voters = [c for c in heard if c.time_s >= oldest_s and c.start_s <= newest_s]
+        if 2 * len(ahead) > len(heard):  # then a clock that has since leapt back keeps no time
+            least_s = _lower_median(ahead).steady_s
+            voters = [clock for clock in voters if clock.steady_s >= least_s]
         leap_s = (
             self._judge_leap(ahead, heard, bool(voters), wall_s, tolerance_s) if ahead else None
         )

@@ -3,27 +3,33 @@
 A broker hands out each partition's backlog in large pieces. Taken as they come, one partition would
 close the windows on all the others. So the one that is furthest behind goes next, and one that may
 have more to give is waited for, up to `live.partition_wait_s`.
+
+A record's own time cannot be trusted to say how far its partition is, since one clock may be wrong.
+The broker's stamp helps to tell, but some producers stamp a record with that same time.
 """
 
 import math
 from collections.abc import Collection
 
-from modewatch.connectors.intake.partition import Entry, Lane
+from modewatch.connectors.intake.partition import HOLD_S, Entry, Lane
 from modewatch.schemas.samples import Frames
 from modewatch.schemas.settings.live import LiveSettings
 
 _SLICE_S = 0.25  # of event time, between chances to close a window
 # A longer pause between two turns was our own, and is not held against any partition.
 _LONGEST_TURN_S = 1.5
+_EARLIEST_S = -1e18  # of any usable record
 
 
 class Merge:
     def __init__(self, live: LiveSettings, now: float, stamp: float) -> None:
+        """`stamp` is the broker's, of the last record that was taken, or infinite if none was."""
+        self.watermark_s = -math.inf  # every partition has given its records up to this time
         self._live, self._turn_at = live, now
         self._lead_s = live.grace_s / 2  # by which one partition may get ahead of another
-        self.watermark_s = -math.inf  # every partition has given its records up to this time
-        self._stamp = stamp  # the broker's, of the last record that was on time
-        self._late_s, self._soon_s = -math.inf, math.inf
+        self._tolerance_s = live.clock_tolerance_s
+        self._stamp, self._came_at = stamp, -math.inf  # how far the merge is, in order of arrival
+        self._late_s, self._soon_s = _EARLIEST_S, math.inf  # between these, a record is on time
 
     def is_given_up(self, lane: Lane) -> bool:
         return lane.waited_s >= self._live.partition_wait_s
@@ -32,35 +38,33 @@ class Merge:
         self, lanes: Collection[Lane], next_window: int | None, fleet_s: float | None, now: float
     ) -> list[Entry]:
         """Take the oldest records from the queues, or none if none should go yet."""
-        self._late_s = -1e18 if next_window is None else next_window
+        self._late_s = _EARLIEST_S if next_window is None else next_window
         self._soon_s = math.inf if fleet_s is None else fleet_s + max(self._lead_s, _SLICE_S)
         turn_s, self._turn_at = min(now - self._turn_at, _LONGEST_TURN_S), now
         entries = [entry for lane in lanes for entry in self._take_spent(lane)]
-        waiting = [lane for lane in lanes if lane.queue]
-        if not waiting:
+        dues = [lane.queue[self._find_due(lane)] if lane.queue else None for lane in lanes]
+        if not any(dues):
             return entries
-        due = (lane.queue[self._find_due(lane)] for lane in waiting)
-        first_s, _, message, came_at = min(due, key=lambda entry: entry[0])
+        first_s, _, message, came_at = min(filter(None, dues), key=lambda entry: entry[0])
+        came_at = max(came_at, self._came_at)
 
-        last_s = first_s + min(_SLICE_S, self._lead_s)
-        for lane in lanes:
-            silent = self._shows_nothing(lane, first_s) and not self.is_given_up(lane)
-            if silent and lane.may_hold_earlier(came_at):
+        last_s, cleared_at = first_s + min(_SLICE_S, self._lead_s), math.inf
+        for lane, due in zip(lanes, dues, strict=True):
+            if self.is_given_up(lane):
+                continue
+            # Later records alone may be a fast clock's, and say nothing of the rest.
+            unknown = not due or (due[0] > first_s + self._lead_s and not lane.full)
+            cleared_at = min(cleared_at, lane.confirmed_at if unknown else lane.cleared_at)
+            if unknown and lane.may_hold_earlier(came_at):
                 last_s = min(last_s, lane.reached_s + self._lead_s)
                 lane.waited_s += turn_s * (lane.reached_s + self._lead_s < first_s)
         if last_s >= first_s:
             self.watermark_s, stamp = last_s, message.timestamp()[1]
-            for lane in waiting:
-                entries += self._take(lane, last_s, stamp)
-            if first_s <= self._soon_s + self._live.clock_tolerance_s:
-                self._stamp = stamp
+            for lane in lanes:
+                entries += self._take(lane, last_s, stamp, cleared_at)
+            if first_s <= self._soon_s + self._tolerance_s:
+                self._stamp, self._came_at = stamp, came_at
         return entries
-
-    def _shows_nothing(self, lane: Lane, first_s: float) -> bool:
-        """Say whether a queue is empty, or has only later records, which may be a fast clock's."""
-        if not lane.queue:
-            return True
-        return not lane.full and lane.queue[self._find_due(lane)][0] > first_s + self._lead_s
 
     def _take_spent(self, lane: Lane) -> list[Entry]:
         """Take the records that are late or unusable, since waiting cannot help them."""
@@ -80,7 +84,7 @@ class Merge:
         head_s, head, _, _ = lane.queue[0]
         if head_s <= self._soon_s or isinstance(head, str):
             return 0
-        due, due_s, tolerance_s = 0, head_s, self._live.clock_tolerance_s
+        due, due_s, tolerance_s = 0, head_s, self._tolerance_s
         # A clock that is not far off holds back no record by more than the tolerance.
         end_s = head_s + tolerance_s if head_s <= self._soon_s + tolerance_s else math.inf
         for place, (time_s, frames, message, _) in enumerate(lane.queue):
@@ -93,19 +97,23 @@ class Merge:
                 break
         return due
 
-    def _take(self, lane: Lane, last_s: float, stamp: int) -> list[Entry]:
-        """Take a lane's records up to `last_s`, and any from the far future that came before."""
+    def _take(self, lane: Lane, last_s: float, stamp: int, cleared_at: float) -> list[Entry]:
+        """Take a lane's records up to `last_s`, and any from the far future that came earlier.
+
+        Those came before `stamp`, or well before the time by which all else has been taken.
+        """
         queue, taken, due = lane.queue, [], None
-        tolerance_s = self._live.clock_tolerance_s
         while queue:
-            if (time_s := queue[0][0]) <= last_s:
+            time_s, _, message, came_at = queue[0]
+            if time_s <= last_s:
                 taken.append(queue.popleft())
-                if time_s < self._late_s:
-                    continue
-                due = taken[-1]
-                if time_s < last_s - tolerance_s:  # the slice's own time may be the wrong one
-                    break
-            elif time_s > last_s + tolerance_s and queue[0][2].timestamp()[1] < stamp:
+                if time_s >= self._late_s:
+                    due = taken[-1]
+                    if time_s < last_s - self._tolerance_s:  # the slice's own time may be wrong
+                        break
+            elif time_s > last_s + self._tolerance_s and (
+                message.timestamp()[1] < stamp or came_at + HOLD_S <= cleared_at
+            ):
                 taken.append(queue.popleft())
             elif queue[place := self._find_due(lane)][0] <= last_s:
                 taken += [queue.popleft() for _ in range(place)]

@@ -11,7 +11,7 @@ from modewatch.schemas.samples import Frames
 UNUSABLE = -math.inf  # the time of a record that has none, so that it never waits
 
 # Producers may be this much later with one partition than with another.
-_HOLD_S = 1.0
+HOLD_S = 1.0
 # A partition that the broker has shown to be quiet for this long is not waited for at all.
 QUIET_S = 2.0
 # After an outage, producers take this long to connect again and send their backlog.
@@ -81,7 +81,7 @@ class Lane:
 
     def may_hold_earlier(self, came_at: float) -> bool:
         """Say whether records may yet come that belong before one which came at that time."""
-        if self.confirmed_at >= came_at + _HOLD_S:
+        if self.confirmed_at >= came_at + HOLD_S:
             return False
         return bool(self.unread) or self.confirmed_at < self.heard_at + QUIET_S
 

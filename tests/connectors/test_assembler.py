@@ -28,8 +28,8 @@ def fleet(pmus, start_s, end_s, count=1):
 
 
 class Rig:
-    def __init__(self, pmus="ABC", **live):
-        self.arguments = Settings(live=live), frozenset(pmus)
+    def __init__(self, pmus="ABC", wall_s=NOW + 10**8, **live):
+        self.arguments = Settings(live=live), frozenset(pmus), lambda: wall_s
         self.assembler, self.closed = Assembler(Assembly(), *self.arguments), []
 
     def feed(self, records):
@@ -134,9 +134,41 @@ def test_one_wild_frame_from_a_lone_pmu():
 
 @pytest.mark.parametrize("pmus", ["A", "ABC"])
 def test_the_whole_fleet_may_leap(pmus):
-    rig = Rig(pmus).feed([*fleet(pmus, 0, 6), *fleet(pmus, 22, 28), *fleet(pmus, 9000, 9006)])
-    assert rig.windows == [*range(29), *range(9000, 9004)]
-    assert rig.values("A") == [*range(60), *range(220, 280), *range(90000, 90040)]
+    rig = Rig(pmus).feed([*fleet(pmus, 0, 6), *fleet(pmus, 22, 34), *fleet(pmus, 9000, 9012)])
+    assert rig.windows == [*range(35), *range(9000, 9010)]
+    assert rig.values("A") == [*range(60), *range(220, 340), *range(90000, 90100)]
+
+
+def leaping(pmus, start_s, end_s, shift_s):
+    frames = range(start_s * RATE, end_s * RATE)
+    return [record(pmu, frame, shift_s=shift_s) for frame in frames for pmu in pmus]
+
+
+@pytest.mark.parametrize("wall_s", [NOW, NOW + 10**8], ids=["live", "a recording"])
+@pytest.mark.parametrize(("pmus", "end_s"), [("A", 300), ("AB", 10), ("ABC", 10)])
+def test_true_time_is_followed_again_after_a_leap_of_a_day(wall_s, pmus, end_s):
+    """One clock leaps for minutes while the others are silent, or most do for 4 s."""
+    rig = Rig(wall_s=wall_s + end_s).feed([*fleet("ABC", 0, 6), *leaping(pmus, 6, end_s, 86_400)])
+    assert len(rig.assembler.state.open) < 30
+    rig.feed(fleet("ABC", end_s, end_s + 20))
+    assert rig.windows[-18:] == list(range(end_s, end_s + 18))
+    assert rig.values("C")[-180:] == list(range(10 * end_s, 10 * end_s + 180))
+
+
+def test_a_live_fleet_never_leaps_into_the_future():
+    rig = Rig(wall_s=NOW).feed([*fleet("ABC", 0, 6), *leaping("ABC", 6, 100, 86_400)]).finish()
+    rig.closed += rig.assembler.close_empty()
+    assert rig.windows == list(range(7)) and rig.story("A")[-1] == "clock-fault"
+
+
+def test_even_one_pmu_takes_the_fleet_to_the_present():
+    rig = Rig(wall_s=NOW + 5000).feed([*fleet("ABC", 0, 6), *fleet("A", 5000, 5006)])
+    assert rig.windows == [*range(7), *range(5000, 5004)]
+
+
+def test_a_lone_clock_in_the_future_does_not_set_the_first_time():
+    rig = Rig(wall_s=NOW).feed([*leaping("A", 0, 30, 86_400), *fleet("ABC", 0, 12)])
+    assert rig.windows == list(range(10))
 
 
 def test_a_seconds_frames_stamped_within_its_first_240_ms():

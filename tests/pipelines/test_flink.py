@@ -45,7 +45,7 @@ def test_isone_equals_replay_across_checkpoints(kafka, flink, api, tmp_path, par
     recording = read_recording([ISO_NE]) if ISO_NE.exists() else None
     blocks = recording.blocks if recording else BLOCKS
     first, stop = min(b.windows.start for b in blocks), max(b.windows.stop for b in blocks)
-    with Live(kafka.bootstrap, tmp_path, blocks, live=PATIENT) as live:
+    with Live(kafka.bootstrap, tmp_path, blocks, live=PATIENT | {"readers": parallelism}) as live:
         flags = "--runner=flink", "--job-endpoint", flink.endpoint, "--parallelism", parallelism
         run = live.run(*flags, "--flink-rest", flink.rest)
         expected = replay(recording, live.settings) if recording else None
@@ -61,6 +61,8 @@ def test_isone_equals_replay_across_checkpoints(kafka, flink, api, tmp_path, par
         live.wait_for_window(stop)
         await_checkpoint(live, api, job)
 
+        if parallelism == 2:
+            assert_each_subtask_reads_its_share(live, api, job)
         counts, settings = (
             api.checkpoints(job)["counts"],
             api.ask(f"/jobs/{job}/checkpoints/config"),
@@ -80,6 +82,16 @@ def test_isone_equals_replay_across_checkpoints(kafka, flink, api, tmp_path, par
         }
         nodes = build_graph((), live.settings.graph).members
         assert views == {(node, time) for node in nodes for time in range(first + 1, stop + 1)}
+
+
+def assert_each_subtask_reads_its_share(live, api, job):
+    frames = {beat.reader: beat.frames for beat in live.heartbeats()}
+    assert len(frames) == 2 and 0.4 <= frames[0] / sum(frames.values()) <= 0.6
+    vertices = api.ask(f"/jobs/{job}")["vertices"]
+    (reading,) = [v["id"] for v in vertices if "ReadSamples, GatherParts" in v["name"]]
+    subtasks = api.ask(f"/jobs/{job}/vertices/{reading}")["subtasks"]
+    written = [subtask["metrics"]["write-bytes"] for subtask in subtasks]
+    assert 0.4 <= written[0] / sum(written) <= 0.6
 
 
 def beyond(block, stop):

@@ -4,7 +4,6 @@ The data is synthetic. Faults that need two brokers are made on librdkafka's moc
 """
 
 import json
-import time
 
 import pytest
 from confluent_kafka.admin import AdminClient
@@ -144,12 +143,3 @@ def test_a_new_schema_holds_the_others_back_only_so_long(mock_kafka, rig_on, reg
     assert rig.reach(18).whole_windows() == list(range(18))
     (letter,) = rig.of(DeadLetter)
     assert "HTTP 503" in letter.reason and letter.value == stranger[1]
-
-
-def test_a_backlog_is_measured_by_how_long_it_has_waited(mock_kafka, rig_on):
-    rig = rig_on(mock_kafka, partition_wait_s=1)
-    ensure_topics(rig.live.settings.kafka, [rig.topic], 4)
-    two_days_ago = round(1000 * (time.time() - 172_800))
-    rig.send(0, during(BLOCKS, 0, 90), timestamp=two_days_ago).start()
-    rig.poll_until(lambda: any(beat.behind_s > 172_000 for beat in rig.of(Heartbeat)))
-    assert rig.reach(88).poll_for_beats(1).of(Heartbeat)[-1].behind_s == 0
