@@ -99,8 +99,8 @@ class Loop:
         conclusion, links = self._conclude(feed, seen)
         alarms = [alarm for window in conclusion.findings for alarm in window.alarms]
         records = [record for window in conclusion.findings for record in window.records()]
-        # Neighbours' timing differs on a rerun, so an alarm is on disk before anyone hears of it.
-        if alarms and site.linked:
+        # What comes in time differs on a rerun, so an alarm is on disk before anyone hears of it.
+        if alarms:
             self._publish(record for record in records if isinstance(record, ModeRecord))
             records = [record for record in records if not isinstance(record, ModeRecord)]
             self._save(alarms)

@@ -63,7 +63,9 @@ def find_membership(
         same = abs(parent.hz - swing.fundamental_hz) <= settings.tracking.reach_hz(
             parent.hz, math.inf
         )
-        before = swing.detuning if same and swing.detuning is not None else latest
+        # Until a fundamental has its alarm, its first rough frequencies do not count against it.
+        proven = same and (parent.is_open or abs(latest) > 1)
+        before = swing.detuning if proven and swing.detuning is not None else latest
         detuning = before + (latest - before) / min(swing.age_s, AVERAGING_S)
         found = Membership("harmonic", parent) if abs(detuning) <= 1 else None
     for parent in sizeable:

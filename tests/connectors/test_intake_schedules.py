@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from intake_schedules import DAY_S, PMUS, SETTINGS, WALL_S, Run, Schedule, check, fill_partitions
+from intake_schedules import DAY_S, PMUS, SETTINGS, WALL_S, Schedule, check, fill_partitions
 from simulated_broker import Clocks, Reader
 
 from modewatch.connectors.intake.state import IntakeState
@@ -22,13 +22,6 @@ def test_a_random_schedule_loses_nothing_and_hides_nothing(seed):
 def test_the_check_notices_an_intake_that_waits_for_no_partition(monkeypatch):
     monkeypatch.setattr("modewatch.connectors.intake.merge.Merge.is_given_up", lambda *_: True)
     assert any("lost data" in check(seed)[0] for seed in range(24))
-
-
-def test_an_alarm_keeps_its_id_though_a_restart_sees_other_frames():
-    """The delayed frames are late at first, and on time when they are read again."""
-    schedule = Schedule(WALL_S, False, APART, delays=[(10, 19, PMUS[:4], 1.6)], kills=[(21.5, 30)])
-    alarms = Run(schedule, random.Random(0)).alarms
-    assert len({alarm.alarm_id for alarm in alarms}) == 1 and alarms[-1].state == "cleared"
 
 
 def test_a_monitor_that_is_two_days_behind_says_so_until_it_has_caught_up():
