@@ -66,7 +66,7 @@ def test_a_span_may_start_at_a_date_in_the_zone_of_the_data(frame, start):
     frame["time"] = pd.Timestamp("2024-03-01 12:00") + pd.to_timedelta(frame["time"], unit="s")
     result = modewatch.estimate(frame, start=start, settings={"input": {"time_zone": "Asia/Tokyo"}})
     assert result.span.selection.start_s == pd.Timestamp("2024-03-01 03:00:11Z").timestamp()
-    assert result.plot().data[0].x[0] == np.datetime64("2024-03-01T03:00:11")
+    assert result.plot().data[0].x[0] == np.datetime64("2024-03-01T12:00:11")
 
 
 def test_empty_tables_have_the_schema_of_full_ones(frame):
