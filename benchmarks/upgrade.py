@@ -1,11 +1,12 @@
 """Stop a release during an alarm, resume with this code, and see the alarm clear under its id.
 
-    python benchmarks/upgrade.py [--release COMMIT] [--bootstrap HOST:PORT] [--job-endpoint ADDRESS]
+    python benchmarks/upgrade.py [--bootstrap ADDRESS [--job-endpoint ADDRESS [--flink ADDRESS]]]
 
 The release comes from git's history, and runs on this interpreter's dependencies. It writes the
 settings file and publishes the first samples too. The data is synthetic. `node` resumes from its
 state folder, on a mock cluster unless a broker is given. With a broker and a Prism job server
-(`infra/local up kafka prism`), `run` also resumes from the state topic. A failure exits with 1.
+(`infra/local up kafka prism`), `run` also resumes from the state topic. With the job server and
+the REST address of `flink-cluster`, it resumes from a savepoint instead. A failure exits with 1.
 """
 
 import argparse
@@ -18,7 +19,10 @@ import uuid
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+sys.path += [str(Path(__file__).resolve().parents[1] / folder) for folder in ("tests", "infra")]
+
 from confluent_kafka import Producer
+from services import FlinkApi
 
 from modewatch.connectors.kafka.client import new_consumer
 from modewatch.connectors.kafka.codec import Codec
@@ -110,7 +114,7 @@ def read_topic(settings, topic):
 def wait_until(condition, process, what):
     deadline = time.monotonic() + DEADLINE_S
     while not condition():
-        require(process.poll() is None, f"the monitor ended before {what}")
+        require(not process or process.poll() is None, f"the monitor ended before {what}")
         require(time.monotonic() < deadline, f"waited in vain for {what}")
         time.sleep(0.5)
 
@@ -122,7 +126,16 @@ def write_samples(folder):
         write_table([block.during(span) for block in blocks], folder / f"{name}.csv")
 
 
-def upgrade(release, words, bootstrap, folder):
+def stop_with_savepoint(api, process):
+    (job,) = api.jobs()
+    request = api.ask(f"/jobs/{job}/stop", {"drain": False})["request-id"]
+    path = f"/jobs/{job}/savepoints/{request}"
+    wait_until(lambda: "operation" in api.ask(path), None, "a savepoint")
+    process.wait(DEADLINE_S)
+    return api.ask(path)["operation"]["location"]
+
+
+def upgrade(release, words, bootstrap, folder, flink=None):
     prefix = f"upgrade-{uuid.uuid4().hex[:8]}"
     choices = [f"--set=topics.{role}={prefix}.{topic}" for role, topic in load_settings().topics]
     choices += [f"--bootstrap={bootstrap}", "--set=live.silence_s=600"]
@@ -143,6 +156,9 @@ def upgrade(release, words, bootstrap, folder):
                 process,
                 f"{end_s - 2} s",
             )
+            if flink and version is release:
+                # With --fresh the state topic is ignored, so only the savepoint holds the alarm.
+                words.extend(["--fresh", "--savepoint", stop_with_savepoint(flink, process)])
         alarms = read_topic(settings, settings.topics.alarms)
         print(f"{words[0]} of {version.name}:", *log.read_text().splitlines(), sep="\n  ")
         print(
@@ -153,7 +169,7 @@ def upgrade(release, words, bootstrap, folder):
     before = monitor(release, "before.csv", STOP_S)
     require([alarm.state for alarm in before] == ["raised"], "the release left no one alarm open")
     after = monitor(Version("this code"), "after.csv", END_S)
-    require("Resuming from the state saved" in log.read_text(), "it did not resume")
+    require(flink or "Resuming from the state saved" in log.read_text(), "it did not resume")
     require({alarm.alarm_id for alarm in after} == {before[0].alarm_id}, "there is another id")
     states = [alarm.state for alarm in after if alarm.state != "updated"]
     require(states == ["raised", "cleared"], f"the alarm was {', '.join(states)}")
@@ -168,7 +184,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--release", default="b40d3eb", help="a commit")
     parser.add_argument("--bootstrap", help="a broker, on which it leaves topics named upgrade-*")
-    parser.add_argument("--job-endpoint", help="a Prism job server")
+    parser.add_argument("--job-endpoint", help="a job server")
+    parser.add_argument("--flink", help="the REST address of that job server's cluster")
     arguments = parser.parse_args()
     if arguments.job_endpoint and not arguments.bootstrap:
         parser.error("--job-endpoint needs --bootstrap")
@@ -182,7 +199,11 @@ def main():
             bootstrap = f"{broker.host}:{broker.port}"
         upgrade(release, ["node", "--state", folder / "state"], bootstrap, folder)
         if arguments.job_endpoint:
-            upgrade(release, ["run", "--job-endpoint", arguments.job_endpoint], bootstrap, folder)
+            words, flink = ["run", "--job-endpoint", arguments.job_endpoint], None
+            if arguments.flink:
+                words += ["--runner=flink", f"--option=flink_master={arguments.flink}"]
+                flink = FlinkApi(f"http://{arguments.flink}")
+            upgrade(release, words, bootstrap, folder, flink)
 
 
 if __name__ == "__main__":

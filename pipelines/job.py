@@ -39,6 +39,14 @@ def run_live(
     """
     if span and "savepoint_path" in runner.options:
         raise InputError("a past range starts anew, so it takes no --savepoint")
+    if span:  # a reader with no data could not tell when the range ends
+        live = settings.live.model_copy(update={"readers": 1})
+        settings = settings.model_copy(update={"live": live})
+    if settings.live.readers > 1 and runner.name == "prism":
+        raise InputError(
+            "live.readers must be 1 on Prism, which keeps one watermark for all readers and would"
+            " close windows without some of them"
+        )
     _refuse_second_job(runner)
     pipeline = _build_job(settings, runner, span, fresh, say)
     if runner.name == "dataflow":

@@ -36,10 +36,6 @@ def build_live(
     """
     graph = build_graph((), settings.graph)
     save_every_s = settings.live.save_every_s if saving else None
-    if not saving:  # a reader with no data could not tell when the range ends
-        settings = settings.model_copy(
-            update={"live": settings.live.model_copy(update={"readers": 1})}
-        )
     checkpoint, readers = start.checkpoint, settings.live.readers
     fresh = start.intake if checkpoint.window is None else b""  # or it would travel in the graph
     read = ReadSamplesFn(settings, graph, runner.cadence, save_every_s, checkpoint, fresh)
@@ -57,16 +53,13 @@ def build_live(
     tags = (RECORDS, PARTS) if readers > 1 else (RECORDS,)
     source = begin | "ReadSamples" >> beam.ParDo(read).with_outputs(*tags, main="feeds")
     outputs, feeds = {"Intake": source[RECORDS]}, source.feeds
-    monitor, join = MonitorOscillations, runner.join
     if readers > 1:
         source[PARTS].element_type = ClosedWindow
         gathered = source[PARTS] | "GatherParts" >> GatherParts(graph)
         outputs["Statuses"], feeds = gathered["statuses"], gathered["feeds"]
-        # A gathered feed has its window's last millisecond, at which Prism gives out side inputs.
-        monitor, join = MonitorNodes, "keyed"
-    monitored = feeds | "Monitor" >> monitor(
-        graph, settings, checkpoint, save_every_s, join, saving
-    )
+    kind = MonitorNodes if readers > 1 else MonitorOscillations
+    monitor = kind(graph, settings, checkpoint, save_every_s, runner.join, endless=saving)
+    monitored = feeds | "Monitor" >> monitor
 
     outputs |= {
         "Nodes": monitored["node_estimates"] | "NodeRecords" >> beam.Map(make_node_record, graph),

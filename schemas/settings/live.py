@@ -33,7 +33,7 @@ class LiveSettings(Section):
         1,
         ge=1,
         le=128,
-        description="How many readers share the partitions in a Beam job. Each judges clocks by "
+        description="How many readers share the partitions on Flink or Dataflow. Each judges clocks by "
         "its own PMUs, so give each many.",
     )
     status_every_s: int = Field(

@@ -3,6 +3,7 @@
 Restores and savepoints need a whole cluster: see benchmarks/flink_recovery.py.
 """
 
+import re
 from itertools import pairwise
 from pathlib import Path
 
@@ -107,3 +108,23 @@ def test_a_past_range_equals_replay_and_ends(kafka, flink, api, tmp_path):
         assert past.wait() == 0, past.stderr
         live.assert_equals_replay(during(BLOCKS, 5, 35), prefix="past.")
         assert [alarm.state for alarm in live.read("alarms", prefix="past.")] == ["raised"]
+
+
+def test_several_readers_take_over_from_one_and_hand_back(kafka, flink, prism, api, tmp_path):
+    """Of the four partitions, the first is empty, so one reader has only the others' word."""
+    blocks, alone = BLOCKS[:3], ["--job-endpoint", prism.endpoint]
+    several = ["--runner=flink", "--job-endpoint", flink.endpoint, "--flink-rest", flink.rest]
+    with Live(kafka.bootstrap, tmp_path, blocks, live=PATIENT) as live:
+        refused = live.run(*alone, "--set=live.readers=4")
+        assert refused.wait() == 2 and "live.readers" in refused.stderr
+        stages = (alone, 0, 35), ([*several, "--set=live.readers=4"], 35, 70), (alone, 70, 100)
+        for flags, start_s, end_s in stages:
+            job = live.run(*flags)
+            live.publish(during(blocks, start_s, end_s))
+            live.wait_for_window(end_s - 2)
+            assert job.stop() == 0
+        assert re.search("Resuming from the state saved at [45]0 s", job.stdout)
+        assert {beat.reader for beat in live.heartbeats() if beat.readers == 4} == {0, 1, 2, 3}
+        live.assert_equals_replay(during(blocks, 0, 98))
+        assert [alarm.state for alarm in live.read("alarms")] == ["raised", "cleared"]
+        assert {status.status for status in live.read("pmu_status")} == {"good"}

@@ -66,6 +66,17 @@ def test_a_loop_that_is_stopped_during_an_alarm_gives_the_records_of_one_run():
     assert alarms[-1].state == "cleared"
 
 
+def test_an_alarm_is_saved_before_it_is_sent_so_that_a_kill_cannot_change_its_id():
+    class Checked(Memory):
+        def send(self, record):
+            if isinstance(record, AlarmRecord):
+                assert replace(record, site=None) in unpack(self.stored, SavedSite).outbox
+            super().send(record)
+
+    (memory := Checked()).run(until_s=47)
+    assert any(isinstance(record, AlarmRecord) for record in memory.delivered)
+
+
 class Assembled(Memory):
     """Its windows come from the assembler, which is given every frame in one poll."""
 

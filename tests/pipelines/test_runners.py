@@ -143,8 +143,9 @@ def test_step_names_depend_on_neither_settings_nor_parallelism():
     assert not any(payload.side_inputs for payload in other.payloads.values())
 
 
-def test_nothing_that_is_shuffled_or_checkpointed_is_pickled():
-    job = Job()
+@pytest.mark.parametrize("readers", [1, 2])
+def test_nothing_that_is_shuffled_or_checkpointed_is_pickled(readers):
+    job = Job(live={"readers": readers})
     stored = list(job.stored_coders())
     assert {place for place, _ in stored} >= CELLS | TIMERS | {"Monitor/Diffuse/Gather"}
     assert [place for place, coder_id in stored if job.pickles(coder_id)] == []

@@ -10,6 +10,7 @@ import typing
 
 from msgspec import inspect
 
+from modewatch.connectors.assembler import Closed
 from modewatch.connectors.kafka.intake import IntakeState
 from modewatch.estimation.judgement import Findings, NetworkState
 from modewatch.estimation.node import NodeState
@@ -30,6 +31,7 @@ ROOTS = {
     "a network's Beam state": Cell[NetworkState],
     "a block element": Block,
     "a feed element": Feed,
+    "a reader's part of a window": Closed,
     "a node's element": NodeEstimate,
     "a network's element": NetworkView,
     "an element of records": Findings,
