@@ -33,8 +33,8 @@ class LiveSettings(Section):
         1,
         ge=1,
         le=128,
-        description="How many readers share the partitions on Flink or Dataflow. Each judges clocks by "
-        "its own PMUs, so give each many.",
+        description="How many readers share the partitions on Flink or Dataflow. Each judges "
+        "clocks by its own PMUs, so give each many.",
     )
     status_every_s: int = Field(
         10, ge=1, description="The seconds after which a PMU's unchanged status is repeated."
