@@ -18,12 +18,14 @@ def take_share(states: Sequence[IntakeState], reader: int, readers: int) -> Inta
     """Return one reader's state, from those that any number of readers saved at one window.
 
     If the number has changed, the first reader takes all open windows and counts, since nothing
-    says which partition a frame came from.
+    says which partition a frame came from. All take the earliest time, since a reader with no data
+    may have run ahead on the others' word.
     """
     if len(states) == readers:
         return states[reader]
-    first = states[0].assembly
-    assembly = Assembly(first.next_window, clock=FleetClock(first.clock.time_s))
+    times_s = [s.assembly.clock.time_s for s in states if s.assembly.clock.time_s is not None]
+    clock = FleetClock(min(times_s, default=None))
+    assembly = Assembly(states[0].assembly.next_window, clock=clock)
     share = IntakeState({}, assembly, span=states[0].span, reader=reader, readers=readers)
     for state in states:
         share.offsets |= {n: offset for n, offset in state.offsets.items() if share.reads(n)}

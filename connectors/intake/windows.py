@@ -70,6 +70,7 @@ class WindowIntake:
         self._taken_at = self._beat_at = self._moved_at - _HEARTBEAT_S
         self._heard_at = self._used_at = self._moved_at
         self._faults: tuple[str, ...] = ()
+        self._word: tuple[int, float] | None = None  # the others' window, and when we heard of it
 
     def close(self) -> None:
         self._reader.close()
@@ -98,7 +99,8 @@ class WindowIntake:
         if self._measure_progress() != self._progress:
             self._moved_at, self.state.silences = self._clocks.monotonic(), 0
         else:
-            yield from self._keep_within_span(self._close_without_data(now))
+            yield from self._keep_within_span(self._follow_others(now))
+            yield from self._keep_within_span(self._close_in_silence())
         self._progress = self._measure_progress()
         if now - self._beat_at >= _HEARTBEAT_S:
             self._beat_at = now
@@ -137,25 +139,32 @@ class WindowIntake:
                 self.state.stamps[number] = last.timestamp()[1]
         return letters
 
-    def _measure_silence(self) -> float:
-        """Return for how long the broker has shown that no usable frame has come.
-
-        An outage of the broker is not silence, nor is a backlog.
-        """
+    def _find_cleared_at(self) -> float:
+        """Return the last time by which all that the broker held has been taken."""
         lanes = [lane for lane in self._reader.lanes.values() if not self._merge.is_given_up(lane)]
-        return min((lane.cleared_at for lane in lanes), default=self._moved_at) - self._moved_at
+        return min((lane.cleared_at for lane in lanes), default=self._moved_at)
 
-    def _close_without_data(self, now: float) -> Iterator[ClosedWindow]:
-        """Keep up with any other readers. In silence, close the open windows, then an empty one.
-
-        Time is not invented. The empty window tells every alarm that its data is gone.
-        """
-        state, silent_s = self.state, self._measure_silence()
-        lanes = self._reader.lanes.values()
-        cut_off = any(lane.fault for lane in lanes) and not any(lane.queue for lane in lanes)
+    def _follow_others(self, now: float) -> Iterator[ClosedWindow]:
+        """Keep up with any other readers, once our partitions have been empty since their word."""
+        if self._word is None and (window := self._reader.others_window) is not None:
+            self._word = window, now
+        if self._word is None:
+            return
+        lanes, (window, heard_at) = self._reader.lanes.values(), self._word
+        cut_off = not lanes or any(lane.fault for lane in lanes)
         waited = cut_off and now - self._moved_at >= self._live.partition_wait_s
-        if (window := self._reader.others_window) is not None and (silent_s >= QUIET_S or waited):
+        drained = self._find_cleared_at() >= max(heard_at, self._moved_at + QUIET_S)
+        if drained or (waited and not any(lane.queue for lane in lanes)):
+            self._word = None
             yield from self._assembler.close_until(window)
+
+    def _close_in_silence(self) -> Iterator[ClosedWindow]:
+        """Close the open windows, and later an empty one, if the broker has shown no usable frame.
+
+        An outage of the broker is not silence, nor is a backlog. Time is not invented: the empty
+        window only tells every alarm that its data is gone.
+        """
+        state, silent_s = self.state, self._find_cleared_at() - self._moved_at
         if state.silences < 2 and silent_s >= self._live.silence_s * (state.silences + 1):
             if state.silences:
                 yield from self._assembler.close_empty()

@@ -1,11 +1,14 @@
 """Readers that share a topic's partitions. All data is synthetic."""
 
 import numpy as np
+import pytest
 from msgspec.structs import replace
+from simulated_broker import Clocks, Partition, Reader, Record
 
 from modewatch.connectors.intake.assembler import Assembler, Assembly, ClosedWindow
 from modewatch.connectors.intake.shares import join_parts, take_share
 from modewatch.connectors.intake.state import IntakeState
+from modewatch.connectors.intake.windows import WindowIntake
 from modewatch.estimation.simulation import Scenario, simulate
 from modewatch.pipelines.publish import in_time_order
 from modewatch.schemas.samples import Feed
@@ -64,3 +67,43 @@ def test_frames_that_came_through_two_readers_are_joined():
     parts = [ClosedWindow(Feed(0, 1, (replace(whole, values=half),)), []) for half in halves]
     (block,) = join_parts(parts).feed.blocks
     assert np.array_equal(block.values, whole.values)
+
+
+def test_a_reader_that_ran_ahead_with_no_data_hands_on_no_time():
+    states = [take_share([IntakeState({})], reader, 5) for reader in range(5)]
+    read(states[:4], 0, 10)
+    idle = states[4].assembly
+    idle.next_window, idle.clock.time_s = states[0].assembly.next_window, 28.0
+    windows = read([take_share(states[::-1], 0, 1)], 10, 20)
+    assert [len(closed.feed.blocks) for closed in windows] == [4] * 10
+    assert not any(np.isnan(block.values).any() for c in windows for block in c.feed.blocks)
+
+
+def follow_others(partitions, mute_s):
+    """The others reach window 20 at 110 s. The broker does not answer during `mute_s`."""
+    clocks = Clocks(100.0)
+    reader = Reader(partitions, {}, clocks, np.random.default_rng(0))
+    state, fetch, windows = IntakeState({}, Assembly(next_window=0)), reader.fetch, []
+    intake = WindowIntake(state, Settings(live={"silence_s": 600}), reader, clocks=clocks)
+
+    def pause(_timeout_s):
+        clocks.now += 0.25
+
+    while clocks.now < 160:
+        reader.others_window = 20 if clocks.now >= 110 else None
+        reader.fetch = pause if mute_s[0] <= clocks.now < mute_s[1] else fetch
+        windows += [item for item in intake.poll(0) if isinstance(item, ClosedWindow)]
+    return windows
+
+
+@pytest.mark.parametrize("partitions", [0, 1])
+def test_a_reader_with_no_data_or_no_partition_keeps_up_with_the_others(partitions):
+    windows = follow_others([Partition([])] * partitions, (0, 0))
+    assert [closed.feed.start for closed in windows] == list(range(20))
+
+
+def test_the_others_word_passes_over_no_frames_that_the_broker_has_yet_to_show():
+    sent = [frames for _, records in in_time_order(BLOCKS[:1]) for frames in records]
+    windows = follow_others([Partition([Record(109.5, 109.5, f) for f in sent])], (109, 112))
+    assert len(windows) >= 20
+    assert all(closed.feed.blocks and closed.feed.blocks[0].channels for closed in windows)
