@@ -9,7 +9,7 @@ from modewatch.connectors.intake.assembler import Assembly, ClosedWindow
 from modewatch.connectors.intake.fleet_clock import FleetClock
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.schemas.records import PmuStatus
-from modewatch.schemas.samples import Block, Feed
+from modewatch.schemas.samples import GAPPY_BELOW, Block, Feed
 
 _COUNTERS = "frames", "late_frames", "repeated_frames"
 
@@ -45,7 +45,10 @@ def take_share(states: Sequence[IntakeState], reader: int, readers: int) -> Inta
 
 
 def join_parts(parts: Iterable[ClosedWindow]) -> ClosedWindow:
-    """Join what the readers had of one window. Each calls the others' PMUs silent."""
+    """Join what the readers had of one window.
+
+    Each calls the others' PMUs silent, and calls one gappy if it had only some of its frames.
+    """
     parts, blocks = list(parts), dict[tuple, Block]()
     for block in (block for part in parts for block in part.feed.blocks):
         source = block.pmu, block.rate_hz, block.channels
@@ -56,6 +59,10 @@ def join_parts(parts: Iterable[ClosedWindow]) -> ClosedWindow:
     heard = {pmu for pmu, _, _ in blocks}
     statuses = sorted((status for part in parts for status in part.statuses), key=_rank_status)
     best = {s.pmu: s for s in statuses if s.status != "silent" or s.pmu not in heard}
+    for block in blocks.values():
+        whole = (~np.isnan(block.values)).any(axis=0).mean() >= GAPPY_BELOW
+        if whole and block.pmu in best and best[block.pmu].status == "gappy":
+            best[block.pmu] = replace(best[block.pmu], status="good")
     ordered = tuple(sorted(blocks.values(), key=lambda block: block.pmu))
     return ClosedWindow(Feed(parts[0].feed.start, parts[0].feed.stop, ordered), [*best.values()])
 

@@ -48,6 +48,7 @@ def test_the_number_of_readers_may_change_in_the_middle_of_a_window():
             for got, sent in zip(closed.feed.blocks, BLOCKS, strict=True)
         )
     assert [closed.feed.start for closed in windows] == list(range(28))
+    assert {s.status for c in windows[1:] for s in c.statuses if s.pmu in PMUS} == {"good"}
     assert states[0].offsets == dict.fromkeys(range(4), 295)
     assert states[0].assembly.frames == 4 * 290
 

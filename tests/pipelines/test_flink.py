@@ -127,4 +127,4 @@ def test_several_readers_take_over_from_one_and_hand_back(kafka, flink, prism, a
         assert {beat.reader for beat in live.heartbeats() if beat.readers == 4} == {0, 1, 2, 3}
         live.assert_equals_replay(during(blocks, 0, 98))
         assert [alarm.state for alarm in live.read("alarms")] == ["raised", "cleared"]
-        assert {status.status for status in live.read("pmu_status")} == {"good"}
+        assert [s for s in live.read("pmu_status") if s.status != "good"] == []
