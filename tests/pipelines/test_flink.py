@@ -89,9 +89,18 @@ def assert_each_subtask_reads_its_share(live, api, job):
     frames = {beat.reader: beat.frames for beat in live.heartbeats()}
     assert len(frames) == 2 and 0.4 <= frames[0] / sum(frames.values()) <= 0.6
     vertices = api.ask(f"/jobs/{job}")["vertices"]
-    (reading,) = [v["id"] for v in vertices if "ReadSamples, GatherParts" in v["name"]]
-    subtasks = api.ask(f"/jobs/{job}/vertices/{reading}")["subtasks"]
-    written = [subtask["metrics"]["write-bytes"] for subtask in subtasks]
+    # Beam names a stage after the steps fused in it, in no fixed order.
+    (reading,) = [
+        v["id"] for v in vertices if "ReadSamples" in v["name"] and "GatherParts" in v["name"]
+    ]
+
+    def count_written_bytes():
+        subtasks = api.ask(f"/jobs/{job}/vertices/{reading}")["subtasks"]
+        return [subtask["metrics"]["write-bytes"] for subtask in subtasks]
+
+    # Flink gathers its metrics only after it is asked, and a frame has at least eight bytes.
+    live.wait_until(lambda: sum(count_written_bytes()) > 8 * sum(frames.values()), "the metrics")
+    written = count_written_bytes()
     assert 0.4 <= written[0] / sum(written) <= 0.6
 
 

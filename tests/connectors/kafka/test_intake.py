@@ -120,8 +120,9 @@ def test_an_expired_place_is_named_and_reading_goes_on(kafka, rig_on, caplog):
     admin = AdminClient({"bootstrap.servers": kafka.bootstrap})
     for done in admin.delete_records([TopicPartition(rig.topic, n, -1) for n in range(4)]).values():
         done.result()
-    rig.publish(40, 50).start().take(30).poll_for_beats(1)
-    assert rig.whole_windows() == [*range(20), *range(40, 48)]
+    # The fleet's time leaps over the gap once it has been kept for 10 s, and those 10 s are used.
+    rig.publish(40, 55).start().take(35).poll_for_beats(1)
+    assert rig.whole_windows() == [*range(20), *range(40, 53)]
     assert "has expired" in caplog.text and not rig.intake.behind
 
 
