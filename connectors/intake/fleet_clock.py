@@ -5,6 +5,8 @@ has an odometer of the seconds of data that it has sent. The wall clock serves o
 Time never goes back, so a leap that is wrongly followed costs all the data that it passed over.
 """
 
+import math
+
 from msgspec import Struct
 
 from modewatch.schemas.settings.live import LiveSettings
@@ -26,6 +28,7 @@ class PmuClock(Struct, array_like=True, gc=False):
     steady_s: float = 0.0  # data since its clock last leapt
     distrusted: bool = False  # it was far off while the fleet kept time
     synchronised: bool = True  # by its own account
+    furthest_s: float = -math.inf  # of its frames that were near the fleet's time
 
 
 class FleetClock(Struct, array_like=True):
@@ -49,6 +52,10 @@ class FleetClock(Struct, array_like=True):
             clock.start_s, clock.time_s = start_s, last_s
             clock.steady_s += progress_s
             clock.odometer_s = max(clock.odometer_s + progress_s, self.odometer_s - 1)
+            if last_s <= clock.furthest_s:  # a burst of repeats makes no other PMU seem quiet
+                clock.odometer_s = min(clock.odometer_s, self.odometer_s)
+            elif self.time_s is not None and last_s <= self.time_s + tolerance_s:
+                clock.furthest_s = last_s
             if clock.odometer_s > self.odometer_s:
                 self.odometer_s = clock.odometer_s
         return clock

@@ -63,7 +63,9 @@ class Merge:
             for lane in lanes:
                 entries += self._take(lane, last_s, stamp, cleared_at)
             if first_s <= self._soon_s + self._tolerance_s:
-                self._stamp, self._came_at = stamp, came_at
+                # A fast clock's record came sooner than the rest of its slice, so take the last.
+                stamps = (due[2].timestamp()[1] for due in dues if due and due[0] <= last_s)
+                self._stamp, self._came_at = max(stamps), came_at
         return entries
 
     def _take_spent(self, lane: Lane) -> list[Entry]:
@@ -85,16 +87,19 @@ class Merge:
         if head_s <= self._soon_s or isinstance(head, str):
             return 0
         due, due_s, tolerance_s = 0, head_s, self._tolerance_s
-        # A clock that is not far off holds back no record by more than the tolerance.
-        end_s = head_s + tolerance_s if head_s <= self._soon_s + tolerance_s else math.inf
+        # A clock that is not far off holds back no record by more than the tolerance. That is
+        # counted in the frames that it sends, since it may yet leap either way.
+        left_s = tolerance_s if head_s <= self._soon_s + tolerance_s else math.inf
         for place, (time_s, frames, message, _) in enumerate(lane.queue):
             if self._late_s <= time_s < due_s - self._lead_s:
                 if message.timestamp()[1] <= self._stamp + 1000 * (self._live.grace_s + 1):
                     due, due_s = place, time_s
                 if due_s <= self._soon_s:
                     break
-            elif time_s > end_s and isinstance(frames, Frames) and frames.source == head.source:
-                break
+            if isinstance(frames, Frames) and frames.source == head.source:
+                left_s -= frames.count / frames.source.rate_hz
+                if left_s < 0:
+                    break
         return due
 
     def _take(self, lane: Lane, last_s: float, stamp: int, cleared_at: float) -> list[Entry]:

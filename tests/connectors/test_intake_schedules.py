@@ -11,9 +11,11 @@ from modewatch.connectors.intake.windows import WindowIntake
 from modewatch.schemas.records import Heartbeat
 
 APART = dict(zip(PMUS, [0, 0, 1, 1, 2], strict=True))
+# Each has a rare mix of faults, such as a wrong clock in a backlog or in a burst of repeats.
+HARD_SEEDS = 216, 307, 579, 707, 857, 1348, 10514, 10948, 11286, 11472, 11636
 
 
-@pytest.mark.parametrize("seed", [*range(24), 216, 307, 579, 707, 857, 1348])
+@pytest.mark.parametrize("seed", [*range(24), *HARD_SEEDS])
 def test_a_random_schedule_loses_nothing_and_hides_nothing(seed):
     failures, _ = check(seed)
     assert not failures
