@@ -30,6 +30,8 @@ from modewatch.estimation.simulation import Event, Scenario, simulate
 from modewatch.pipelines.publish import Pace, publish
 
 EVERY_S, SWING_S, FIRST_S = 180, 70, 45
+# Swings take these in turn, since bursts of one mode so close together are one event and one alarm.
+SWINGS_HZ = (0.8, 1.3, 0.55)
 STALL_S = 20
 
 
@@ -151,7 +153,7 @@ def count_alarms(live, swings, shift_s):
 def run(kind, minutes, folder):
     duration_s, stack = 60 * minutes, Stack(folder)
     starts_s = range(FIRST_S, duration_s - 2 * SWING_S + 20, EVERY_S)
-    swings = tuple(Event(0.8, 0.0, start_s, start_s + SWING_S) for start_s in starts_s)
+    swings = tuple(Event(hz, 0.0, s, s + SWING_S) for s, hz in zip(starts_s, cycle(SWINGS_HZ)))
     blocks = simulate(Scenario(pmus=8, duration_s=duration_s, events=swings))
     with stack.kept(), Live(stack.up("kafka")["bootstrap"], folder, blocks) as live:
         site = kind(live, stack)
