@@ -124,7 +124,9 @@ def test_a_denied_fetch_is_named_and_reading_goes_on_once_it_is_allowed(kafka, r
     ensure_topics(rig.live.settings.kafka, [rig.topic], 1)
     rig.send(0, during(BLOCKS, 0, 10), bootstrap=kafka.bootstrap).start().take(10)
     with account.denied(rig.topic, "READ"):
-        rig.send(0, during(BLOCKS, 10, 20), bootstrap=kafka.bootstrap)
+        # A fetch that was already waiting at the broker may still be given the first piece.
+        rig.send(0, during(BLOCKS, 10, 15), bootstrap=kafka.bootstrap).poll_for_beats(2)
+        rig.send(0, during(BLOCKS, 15, 20), bootstrap=kafka.bootstrap)
         rig.poll_until(lambda: "authorization failed" in rig.faults().lower())
         assert rig.faults() in caplog.text
     rig.reach(18).poll_until(lambda: not rig.faults())

@@ -64,7 +64,8 @@ def test_an_alarm_comes_and_goes_and_a_stopped_feed_is_no_data(
         feed(40, "h1.alarm", f"strongest at {HOSTILE}")
         for selector in ("#alarm-list .open", "#signals", "#graph text"):
             feed(40, selector, HOSTILE)
-        page.locator("#compass .trace").first.wait_for()
+        # Not a spoke: at 0° and 180° they have no height, and so count as hidden.
+        page.locator("#compass .point").first.wait_for()
         assert page.locator("main img, main a").count() == 0
         feed(230, "h1.healthy", "Healthy")
         wait_for(page, "#alarm-list li:not(.open)", "has died away")
