@@ -1,0 +1,77 @@
+/* Buttons that save a chart as SVG or PNG, and a table as CSV.
+ *
+ * Each of these returns a <span class="saving"> of buttons, to be put anywhere. They read the chart
+ * or table at the click, so one that is redrawn needs no new buttons. `title` is a text, or a
+ * function that gives one. It names the file, and is drawn above a saved chart.
+ *
+ *   header.append(saving.offerChart(element, title));  // an element that plotly draws in
+ *   header.append(saving.offerTable(table, title));    // a <table>; or a function that gives rows of cells
+ *
+ * A cell is saved as its data-csv if it has one, and else as its text. modewatch.css styles the
+ * buttons, and hides them on paper.
+ */
+"use strict";
+
+const saving = (() => {
+  const LEAST_WIDTH = 900; // of a saved chart, in pixels, however narrow the screen is
+  const PNG_SCALE = 2;
+  const TITLE_HEIGHT = 32;
+  const NUMBER = /^[+-]?[\d,]*\.?\d+(e[+-]?\d+)?%?$/i;
+  const FORMULA_START = /(^|[;\t\r\n])(?=[ "]*[=+@-])/g;
+
+  const resolve = (given) => (typeof given === "function" ? given() : given);
+
+  function download(content, type, title, suffix) {
+    const name = title.replace(/[^\p{L}\p{N}.]+/gu, "-").slice(0, 100).replace(/^[-.]+|[-.]+$/g, "") || "modewatch";
+    const href = URL.createObjectURL(new Blob([content], { type }));
+    Object.assign(document.createElement("a"), { href, download: `${name}.${suffix}` }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60000);
+  }
+
+  async function saveChart(element, title, format) {
+    if (!element.data) return;
+    const margin = element.layout.margin ?? {};
+    const text = title.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+    const layout = {
+      ...element.layout,
+      margin: { ...margin, t: (margin.t ?? 0) + TITLE_HEIGHT },
+      title: { text, font: { size: 14 }, x: 0, xanchor: "left", y: 1, yanchor: "top", pad: { l: 8, t: 8 } },
+    };
+    const size = { width: Math.max(element.clientWidth, LEAST_WIDTH), height: element.clientHeight + TITLE_HEIGHT };
+    const options = { format, ...size, scale: format === "png" ? PNG_SCALE : 1, imageDataOnly: true };
+    const image = await Plotly.toImage({ data: element.data, layout }, options);
+    if (format === "svg") download(image, "image/svg+xml", title, format);
+    else download(Uint8Array.from(atob(image), (byte) => byte.charCodeAt(0)), "image/png", title, format);
+  }
+
+  // An apostrophe stops a spreadsheet running a text as a formula, as in connectors/table_writer.py.
+  function writeCell(cell) {
+    const text = String(cell ?? "");
+    const kept = NUMBER.test(text) ? text : text.replace(FORMULA_START, "$1'");
+    return /[",\r\n]/.test(kept) ? `"${kept.replaceAll('"', '""')}"` : kept;
+  }
+
+  const readCell = (cell) => cell.dataset.csv ?? cell.textContent.replace(/\s+/g, " ").trim().replace(/^–$/, "");
+  const readRow = (row) => [...row.cells].flatMap((cell) => [readCell(cell), ...Array(cell.colSpan - 1).fill("")]);
+
+  // The mark at the start tells Excel of UTF-8.
+  function saveTable(table, title) {
+    const rows = typeof table === "function" ? table() : [...table.rows].map(readRow);
+    download(`\ufeff${rows.map((row) => `${row.map(writeCell).join(",")}\r\n`).join("")}`, "text/csv", title, "csv");
+  }
+
+  function offer(formats, save) {
+    const buttons = Object.assign(document.createElement("span"), { className: "saving" });
+    for (const format of formats) {
+      const label = format.toUpperCase();
+      const button = { type: "button", textContent: label, title: `Save as ${label}`, onclick: () => save(format) };
+      buttons.append(Object.assign(document.createElement("button"), button));
+    }
+    return buttons;
+  }
+
+  return {
+    offerChart: (element, title) => offer(["svg", "png"], (format) => saveChart(element, resolve(title), format)),
+    offerTable: (table, title) => offer(["csv"], () => saveTable(table, resolve(title))),
+  };
+})();
