@@ -17,6 +17,7 @@ __all__ = [
     "ReplayResult",
     "Settings",
     "__version__",
+    "compare",
     "estimate",
     "read",
     "replay",
@@ -29,6 +30,7 @@ _MODULES = {
     "Recording": "modewatch.connectors.recording",
     "ReplayResult": "modewatch.results",
     "Settings": "modewatch.schemas.settings",
+    "compare": "modewatch.analyses",
     "estimate": "modewatch.analyses",
     "read": "modewatch.analyses",
     "replay": "modewatch.analyses",
@@ -36,7 +38,7 @@ _MODULES = {
 
 if TYPE_CHECKING:
     from modewatch.advice import InputWarning
-    from modewatch.analyses import estimate, read, replay
+    from modewatch.analyses import compare, estimate, read, replay
     from modewatch.connectors.recording import Recording
     from modewatch.results import EstimateResult, ReplayResult
     from modewatch.schemas.errors import InputError

@@ -1,4 +1,4 @@
-"""These three functions do in Python what the commands `inspect`, `replay` and `estimate` do.
+"""These functions do in Python what the commands `inspect`, `replay` and `estimate` do.
 
 Each imports what it needs when it is called, so that reading loads neither numba nor Beam.
 """
@@ -23,6 +23,7 @@ from modewatch.schemas.settings import Settings, load_settings, validate_setting
 from modewatch.schemas.settings.estimate import Method, Topology, Weights
 
 if TYPE_CHECKING:
+    from modewatch.comparisons import ComparisonResult
     from modewatch.results import EstimateResult, ReplayResult
 
 Data: TypeAlias = Recording | Source | Iterable[Source]
@@ -110,14 +111,15 @@ def estimate(
 
     Args:
         start: When the span starts, as seconds on the recording's clock or as a date and time.
-            With neither this nor `end`, the span is that of the main event.
+            With neither this nor `end`, the span is that of the main event, or with no event
+            the whole of a long recording.
         end: When it ends.
-        method: The estimator. The default, "cekf", is the most accurate.
+        method: The estimator. By default a long span with no event gets "ambient", the mode
+            meter, and any other gets "cekf", the most accurate fit.
         graph: How the nodes of "dekf" and "dekf-r" are linked.
         weights: How those nodes weigh their neighbours.
     """
-    from modewatch.estimation.span.records import estimate_selection
-    from modewatch.estimation.span.selection import select_span
+    from modewatch.estimation.span.choice import estimate_blocks
     from modewatch.results import EstimateResult
 
     chosen = combine_settings(
@@ -127,11 +129,38 @@ def estimate(
     recording = note_mismatches(recording, chosen)
     start_s, end_s = (convert_to_seconds(time, recording) for time in (start, end))
     with reword_errors():
-        selection = select_span(recording.blocks, start_s, end_s, chosen)
-        found = estimate_selection(selection, chosen, recording.windows.start * recording.dated)
+        origin_s = recording.windows.start * recording.dated
+        found = estimate_blocks(recording.blocks, start_s, end_s, chosen, origin_s)
     result = EstimateResult(recording, chosen, found.modes, found)
     warn_caller((*result.warnings, *found.notes))
     return result
+
+
+def compare(
+    a: "EstimateResult | Data",
+    b: "EstimateResult | Data",
+    *,
+    same: Mapping[str, str] | None = None,
+    **options: Any,
+) -> "ComparisonResult":
+    """Compare the modes of two recordings, such as a simulation and a measurement.
+
+    Args:
+        a: A result of `estimate`, or data that `estimate` takes.
+        b: The other. Each difference is b less a.
+        same: For PMUs whose names differ, a dict from the name in a to the name in b.
+        options: Arguments of `estimate`, for whichever of a and b is data.
+    """
+    from modewatch.comparisons import ComparisonResult
+    from modewatch.estimation.span.comparison import compare_spans
+    from modewatch.results import EstimateResult
+
+    if not isinstance(same, Mapping | None):
+        raise InputError("same must be a dict from the names of PMUs in a to their names in b")
+    if options and isinstance(a, EstimateResult) and isinstance(b, EstimateResult):
+        raise InputError(f"both are estimated already; give {', '.join(options)} to estimate")
+    first, second = (x if isinstance(x, EstimateResult) else estimate(x, **options) for x in (a, b))
+    return ComparisonResult(first, second, compare_spans(first.span, second.span, same or {}))
 
 
 def _prepare(

@@ -70,17 +70,30 @@ def step_meter(
     is_recent = meter.calm_s < _AFTERMATH_S + ambient.every_s
     state = covariances.accumulate(meter.covariances, chunk[:, :ready], is_recent, ambient)
     meter = replace(meter, covariances=state, chunk=chunk[:, ready:])
-    used, R, count = covariances.estimate(state, ambient)
-    if not (used.size and rows and count * DT >= ambient.least_s):
-        return meter, None
-    modes = _identify_modes(meter, used, R, count, settings)
+    return meter, read_meter(meter, settings, ambient.line_per_s) if rows else None
+
+
+def read_meter(meter: Meter, settings: Settings, least_per_s: float) -> list[NetworkMode] | None:
+    """Return the modes whose σ is over `least_per_s`, or None if data is too scarce."""
+    used, R, count = covariances.estimate(meter.covariances, settings.ambient)
+    if not (used.size and count * DT >= settings.ambient.least_s):
+        return None
+
+    def identify(rows: np.ndarray, R: np.ndarray) -> list[NetworkMode]:
+        return [
+            _make_mode(found, meter, rows, settings)
+            for found in subspace.identify(R, count, DT)
+            if _is_mode(found.pole, least_per_s, settings)
+        ]
+
+    modes = identify(used, R)
     for mode in modes:
         is_weak = mode.upper_pct < resolve_mode_limits(settings, mode).alert_pct
         if is_weak and (kept := _leave_out_clock(mode, meter, used, describe_grid(settings))):
-            others = _identify_modes(meter, used[kept], R[:, kept][:, :, kept], count, settings)
+            others = identify(used[kept], R[:, kept][:, :, kept])
             if not any(_confirms(other, mode, settings) for other in others):
-                return meter, others
-    return meter, modes
+                return others
+    return modes
 
 
 def drop_held(meter: Meter | None) -> Meter | None:
@@ -91,16 +104,10 @@ def drop_held(meter: Meter | None) -> Meter | None:
     return meter and replace(meter, covariances=replace(meter.covariances, held=None, steady=False))
 
 
-def _identify_modes(
-    meter: Meter, used: np.ndarray, R: np.ndarray, count: float, settings: Settings
-) -> list[NetworkMode]:
+def _is_mode(pole: complex, least_per_s: float, settings: Settings) -> bool:
     ambient = settings.ambient
-    return [
-        _make_mode(found, meter, used, settings)
-        for found in subspace.identify(R, count, DT)
-        if settings.detection.edge_hz <= found.pole.imag / math.tau <= ambient.max_hz
-        and ambient.line_per_s < -found.pole.real < abs(found.pole) * ambient.max_damping_pct / 100
-    ]
+    in_band = settings.detection.edge_hz <= pole.imag / math.tau <= ambient.max_hz
+    return in_band and least_per_s < -pole.real < abs(pole) * ambient.max_damping_pct / 100
 
 
 def _leave_out_clock(

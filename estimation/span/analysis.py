@@ -102,6 +102,8 @@ def estimate_span(
     With no `network`, each channel is a node of `settings.graph`. A random start is drawn around
     `truth`, or else around the fit. An array that evidently holds samples by channels is refused.
     """
+    if settings.method == "ambient":
+        raise InputError("estimate_span fits damped sinusoids; for ambient, use modewatch.estimate")
     y = _check_span(y, rate_hz, network)
     cleaned = clean(y, rate_hz, settings.spike_steps)
     used, scale = cleaned.used, cleaned.scale

@@ -50,7 +50,9 @@ def drop_spikes(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.ndarray
     return np.where(np.isnan(apply_high_pass(y, rate_hz, spike_steps)), np.nan, y)
 
 
-def apply_high_pass(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.ndarray:
+def apply_high_pass(
+    y: np.ndarray, rate_hz: float, spike_steps: float, cutoff_hz: float = 0.1
+) -> np.ndarray:
     """Return y high-passed as the monitor would see it, but without its delay. Spikes are NaN."""
     M = len(y)
     # The unit is a typical step, known from the first sample on even in a coarsely rounded signal.
@@ -61,7 +63,7 @@ def apply_high_pass(y: np.ndarray, rate_hz: float, spike_steps: float) -> np.nda
     unit = np.nan_to_num(np.where(typical > 0, typical / 2, least), nan=1.0)[:, None]
     x = np.c_[y / unit, np.full((M, DELAY_FRAMES), np.nan)]
     x -= np.nan_to_num(x[np.arange(M), np.isfinite(x).argmax(axis=1)])[:, None]
-    cutoff = np.array(high_pass(min(0.1, rate_hz / 20), rate_hz))
+    cutoff = np.array(high_pass(min(cutoff_hz, rate_hz / 20), rate_hz))
     out = condition(
         new_memory(M), x, np.zeros(M, bool), np.ones(M), cutoff, float(rate_hz), float(spike_steps)
     )

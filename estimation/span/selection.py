@@ -37,6 +37,7 @@ class Selection(NamedTuple):
     left_out: tuple[str, ...]  # PMUs whose frames do not fall on those of the rest
     event: DetectedEvent | None = None  # that the span was chosen for
     other_events: tuple[DetectedEvent, ...] = ()  # outside the span, in order of rank
+    events: tuple[DetectedEvent, ...] = ()  # all that the search for the span found
 
     @property
     def start_s(self) -> float:
@@ -52,9 +53,16 @@ class Selection(NamedTuple):
 
 
 def select_span(
-    blocks: Sequence[Block], start_s: float | None, end_s: float | None, settings: Settings
+    blocks: Sequence[Block],
+    start_s: float | None,
+    end_s: float | None,
+    settings: Settings,
+    whole: bool = False,
 ) -> Selection:
-    """Select the span between two times on the recording's clock, or else its main event's."""
+    """Select the span between two times on the recording's clock, or else its main event's.
+
+    With `whole`, an end that is not given is the recording's.
+    """
     rates = Counter(block.rate_hz for block in blocks)
     rate_hz = max(rates, key=lambda rate: (rates[rate], -rate))
     kept = [b for b in blocks if (ratio := b.rate_hz / rate_hz) >= 1 and abs(ratio % 1) < 1e-9]
@@ -63,13 +71,15 @@ def select_span(
     last_s = max(block.end_s for block in kept)
     events: list[DetectedEvent] = []
     wanders = False
-    if start_s is None and end_s is None:
+    if start_s is None and end_s is None and not whole:
         events, wanders = _rank_events(kept, (first_s, last_s), rate_hz, settings)
     kept = add_own_signals(kept, settings)
     event = events[0] if events else None
     slow_s = max(_USUAL_SAMPLES / rate_hz, _LEAST_CYCLES / event.frequency_hz if event else 0)
     span_s = max(settings.estimate.span_s, min(slow_s, _LONGEST_USUAL_S))
-    if event and wanders:  # no part of it stands for the whole
+    if whole:
+        start_s, end_s = _bounds(start_s, end_s, first_s, last_s, math.inf)
+    elif event and wanders:  # no part of it stands for the whole
         start_s, end_s = max(event.start_s, first_s), min(event.end_s, last_s)
     elif start_s is None and end_s is None:
         start_s, end_s = _choose_span(kept, event, (first_s, last_s), span_s, rate_hz, settings)
@@ -89,7 +99,7 @@ def select_span(
     named = tuple(signal for some in signals for signal in some)
     data = named, np.vstack(y), np.concatenate(thresholds)
     others = _list_other_events(events, start_s, end_s)
-    return Selection(*data, rate_hz, first, end_s, left_out, event, others)
+    return Selection(*data, rate_hz, first, end_s, left_out, event, others, tuple(events))
 
 
 def _rank_events(

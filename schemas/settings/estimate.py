@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from modewatch.schemas.settings.section import Section, advanced
 
-Method = Literal["cekf", "dekf", "dekf-r", "prony", "admm-prony"]
+Method = Literal["cekf", "dekf", "dekf-r", "prony", "admm-prony", "ambient"]
 Topology = Literal["ring", "line", "star", "complete"]
 Weights = Literal["information", "metropolis", "uniform"]
 
@@ -15,7 +15,8 @@ class EstimateSettings(Section):
     """These settings are for `modewatch estimate`, which analyses one span."""
 
     method: Method = "cekf"
-    """The estimator. cekf, the centralised extended Kalman filter, is the most accurate."""
+    """The estimator. cekf, the centralised extended Kalman filter, is the most accurate for an
+    event. Unset: ambient, the mode meter, for a long span with no event, and otherwise cekf."""
     graph: Topology = "ring"
     """How nodes are linked, unless graph.edges is given."""
     weights: Weights = advanced("information")
