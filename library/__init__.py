@@ -1,7 +1,8 @@
 """modewatch finds oscillation modes in PMU data, measures their damping and raises alarms.
 
 `read` makes a recording of files, tables or an array. `replay` runs the monitor over any of those,
-and `estimate` analyses one span. Nothing heavy is imported until one of them is used.
+`estimate` analyses one span, and `history` gives what a replay or a monitor has kept. Nothing heavy
+is imported until one of them is used.
 """
 
 from importlib import import_module
@@ -16,11 +17,15 @@ __all__ = [
     "Recording",
     "ReplayResult",
     "Settings",
+    "StudyResult",
     "__version__",
     "compare",
+    "compare_periods",
     "estimate",
+    "history",
     "read",
     "replay",
+    "study_damping",
 ]
 
 _MODULES = {
@@ -30,16 +35,21 @@ _MODULES = {
     "Recording": "modewatch.connectors.recording",
     "ReplayResult": "modewatch.results",
     "Settings": "modewatch.schemas.settings",
+    "StudyResult": "modewatch.histories",
     "compare": "modewatch.analyses",
+    "compare_periods": "modewatch.histories",
     "estimate": "modewatch.analyses",
+    "history": "modewatch.histories",
     "read": "modewatch.analyses",
     "replay": "modewatch.analyses",
+    "study_damping": "modewatch.histories",
 }
 
 if TYPE_CHECKING:
     from modewatch.advice import InputWarning
     from modewatch.analyses import compare, estimate, read, replay
     from modewatch.connectors.recording import Recording
+    from modewatch.histories import StudyResult, compare_periods, history, study_damping
     from modewatch.results import EstimateResult, ReplayResult
     from modewatch.schemas.errors import InputError
     from modewatch.schemas.settings import Settings

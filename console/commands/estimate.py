@@ -150,6 +150,8 @@ def _print_modes(recording: Recording, found: "SpanRecords", settings: Settings)
     else:
         print_table(Summary(HEADINGS, mode_rows(found)), unbroken_columns=3)
         print(f"± is one standard deviation. {describe_fit(found, settings.estimate)}")
+        if len(recording.windows) >= 2 * settings.ambient.least_s:
+            print("For the ambient modes instead, use --method ambient.")
 
 
 def _print_comparison(a: _Estimated, b: _Estimated, names: dict[str, str], json: bool) -> None:
@@ -168,7 +170,7 @@ def _print_comparison(a: _Estimated, b: _Estimated, names: dict[str, str], json:
             print(plain(f"{label} is {recording.name}: {describe_span(recording, found)}{kind}"))
         print(describe_comparison(comparison))
         for table in summarise_comparison(comparison):
-            print_table(table)
+            print_table(table, unbroken_columns=1)
             for remark in table.remarks:
                 print(remark)
     own = [f"{label}: {note}" for label, side in sides.items() for note in side.found.notes]

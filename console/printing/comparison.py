@@ -22,7 +22,7 @@ def describe_comparison(comparison: ModeComparison) -> str:
 def summarise_comparison(comparison: ModeComparison) -> list[Summary]:
     """Return the tables that have rows: the pairs, each pair's shapes, and the unpaired modes."""
     pairs = Summary(
-        ("", "A", "B", "B less A (95% interval)", "Differs"),
+        ("", "A", "B", "B - A, 95% interval", "Differs"),
         [row for pair in comparison.pairs for row in _list_rows(pair)],
         ["± is one standard deviation."],
     )
@@ -48,16 +48,14 @@ def _list_rows(pair: ModePair) -> list[tuple[str, ...]]:
         "Frequency, Hz",
         f"{pair.frequency_a_hz:.4f} ± {pair.frequency_a_std_hz:.4f}",
         f"{pair.frequency_b_hz:.4f} ± {pair.frequency_b_std_hz:.4f}",
-        f"{pair.frequency_difference_hz:+.4f} ({pair.frequency_difference_low_hz:+.4f} to"
-        f" {pair.frequency_difference_high_hz:+.4f})",
+        f"{pair.frequency_difference_low_hz:+.4f} to {pair.frequency_difference_high_hz:+.4f}",
         "yes" if pair.frequency_differs else "no",
     )
     damping = (
         "  Damping, %",
         f"{pair.damping_ratio_a_pct:.2f} ± {pair.damping_ratio_a_std_pct:.2f}",
         f"{pair.damping_ratio_b_pct:.2f} ± {pair.damping_ratio_b_std_pct:.2f}",
-        f"{pair.damping_difference_pct:+.2f} ({pair.damping_difference_low_pct:+.2f} to"
-        f" {pair.damping_difference_high_pct:+.2f})",
+        f"{pair.damping_difference_low_pct:+.2f} to {pair.damping_difference_high_pct:+.2f}",
         "yes" if pair.damping_differs else "no",
     )
     return [frequency, damping]

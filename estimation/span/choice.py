@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 from modewatch.estimation.span.ambient import estimate_ambient, explain_unfit
+from modewatch.estimation.span.events import DetectedEvent
 from modewatch.estimation.span.records import SpanRecords, estimate_selection
 from modewatch.estimation.span.selection import Selection, select_span
 from modewatch.schemas.limits import resolve_limits
@@ -15,8 +16,9 @@ from modewatch.schemas.records import ModeRecord
 from modewatch.schemas.samples import Block
 from modewatch.schemas.settings import Settings
 
-# An oscillation stands out if the ambient modes reach its size in less than this share of spans.
-_CHANCE = 0.002
+# An ambient mode swells by chance to this many times its typical amplitude, and for this long.
+# Gaussian noise would pass that size once in e¹⁶ tries, but real load is less even.
+_LARGEST_CHANCE, _LONGEST_CHANCE_S = 4.0, 60.0
 
 
 def estimate_blocks(
@@ -50,10 +52,17 @@ def estimate_blocks(
     if ends != 1:
         near = estimate_selection(main, settings, origin_s)
     has_modes = any(mode.kind == "ambient" for mode in ambient.modes)
-    if has_modes and (ends == 1 or not _stands_out(near, ambient, settings)):
-        return ambient._replace(notes=(*ambient.notes, *_list_rest(near, ambient, origin_s)))
-    found = fit() if ends == 2 else near
-    return ambient if found.quiet else found
+    is_lasting = any(_lasts(event, near.selection) for event in main.events)
+    if is_lasting or not has_modes or _stands_out(near, ambient, settings):
+        found = fit() if ends == 2 else near
+        if found.modes or not (found.quiet or has_modes):
+            return found
+    return ambient._replace(notes=(*ambient.notes, *_list_rest(near, ambient, origin_s)))
+
+
+def _lasts(event: DetectedEvent, span: Selection) -> bool:
+    is_during = event.start_s < span.end_s and span.start_s < event.end_s
+    return is_during and event.end_s - event.start_s > _LONGEST_CHANCE_S
 
 
 def _cut(blocks: Sequence[Block], span: Selection) -> list[Block]:
@@ -64,26 +73,22 @@ def _cut(blocks: Sequence[Block], span: Selection) -> list[Block]:
 def _stands_out(fitted: SpanRecords, ambient: SpanRecords, settings: Settings) -> bool:
     """Tell whether a fit found anything but ambient noise and the faint lines of any grid."""
     span = fitted.selection
-    if fitted.modes and (fitted.counted or (span.event and span.event.alarmed)):
+    if fitted.counted:
         return True
     thresholds = {
         (s.pmu, s.channel.name): x for s, x in zip(span.signals, span.floors, strict=True)
     }
-    length_s = ambient.selection.end_s - ambient.selection.start_s
     for mode in fitted.modes:
         assert mode.measured
         size = mode.measured.amplitude / thresholds[mode.measured.pmu, mode.measured.channel]
         is_faint = mode.kind == "sustained" and size < resolve_limits(settings).least_amplitude
-        if not (is_faint or _is_chance(mode, ambient.modes, length_s)):
+        if not (is_faint or _is_chance(mode, ambient.modes)):
             return True
     return False
 
 
-def _is_chance(mode: ModeRecord, others: list[ModeRecord], length_s: float) -> bool:
-    """Tell whether the ambient modes beside a fitted one reach its size now and then.
-
-    Their amplitude exceeds k times its rms with probability exp(-k²), anew every 1 / σ seconds.
-    """
+def _is_chance(mode: ModeRecord, others: list[ModeRecord]) -> bool:
+    """Tell whether the ambient modes beside a fitted one reach its size now and then."""
     beside = [other for other in others if other.kind == "ambient" and _overlap(mode, other)]
     powers: dict[tuple[str, str], float] = {}
     for entry in (entry for other in beside for entry in other.shape):
@@ -93,8 +98,7 @@ def _is_chance(mode: ModeRecord, others: list[ModeRecord], length_s: float) -> b
     if not (top and mode.measured and mode.shape[0].amplitude):
         return False
     amplitude = mode.measured.amplitude * top.amplitude / mode.shape[0].amplitude
-    draws = length_s * max(other.damping_factor_per_s for other in beside)
-    return amplitude**2 < math.log(draws / _CHANCE) * powers[top.pmu, top.channel]
+    return amplitude < _LARGEST_CHANCE * math.sqrt(powers[top.pmu, top.channel])
 
 
 def _overlap(mode: ModeRecord, other: ModeRecord) -> bool:
@@ -110,7 +114,7 @@ def _list_rest(fitted: SpanRecords, ambient: SpanRecords, origin_s: float) -> li
     if not (fitted.modes or fitted.quiet):
         return [f"{when} there is a disturbance that no mode explains, so this is no all-clear."]
     return [
-        f"{when} there is also a faint oscillation at {mode.frequency_hz:.3f} Hz."
+        f"{when} there is also an oscillation at {mode.frequency_hz:.3f} Hz."
         for mode in fitted.modes
         if not any(_overlap(mode, other) for other in ambient.modes)
     ]
