@@ -27,8 +27,7 @@ from live import Live
 from verdicts import judge
 
 from modewatch.connectors.events.event import Action, gather_events
-from modewatch.connectors.events.log import EventLog, EventRow
-from modewatch.console.dashboard.state import LOG_FILE
+from modewatch.connectors.events.log import LOG_FILE, EventLog, EventRow
 from modewatch.schemas.records import Peak, Source
 
 RATE_HZ, FIRST_S, EVERY_S, OSCILLATION_S = 30, 60, 90, 25

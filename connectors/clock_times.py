@@ -4,12 +4,23 @@ import math
 import re
 from dataclasses import replace
 from datetime import UTC, datetime, time, timedelta, tzinfo
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from modewatch.connectors.recording import Recording, RecordingOutline
 from modewatch.schemas.errors import InputError
 
 _NAMED_ZONE = re.compile(r"(?i)(.*\d) *([a-z]{3,5})")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+class Timeline(NamedTuple):
+    """This is all that is needed to read a user's times where there is no recording."""
+
+    name: str
+    windows: range
+    dated: bool
+    time_zone: str | None
 
 
 def is_dated(time_s: float) -> bool:
@@ -20,11 +31,12 @@ def is_dated(time_s: float) -> bool:
     return 10**8 < time_s < 10**10
 
 
-def parse_time(text: str, recording: RecordingOutline) -> float:
-    """Parse seconds, a date and time, or a time of day as the commands print them."""
+def parse_time(text: str, recording: RecordingOutline | Timeline) -> float:
+    """Parse seconds, a date with or without a time, or a time of day as the commands print them."""
     text = text.strip()
     try:
-        if ":" not in text and math.isfinite(seconds := float(text.removesuffix("s"))):
+        is_number = ":" not in text and not _DATE.fullmatch(text)
+        if is_number and math.isfinite(seconds := float(text.removesuffix("s"))):
             return seconds
         named = _NAMED_ZONE.fullmatch(text)
         stamp, zone_name = (named[1], named[2].upper()) if named else (text, "")
@@ -45,7 +57,9 @@ def parse_time(text: str, recording: RecordingOutline) -> float:
     return inside_s[0] if inside_s else times_s[0]
 
 
-def _list_moments(stamp: str, zone_name: str, recording: RecordingOutline) -> list[datetime]:
+def _list_moments(
+    stamp: str, zone_name: str, recording: RecordingOutline | Timeline
+) -> list[datetime]:
     """Return what a stamp could mean on each of the recording's days, and in a repeated hour."""
     zone: tzinfo = UTC
     if recording.time_zone and zone_name not in ("UTC", "GMT"):

@@ -235,12 +235,13 @@ class BandLevel(Struct, frozen=True, gc=False):
     channel: str
     unit: str
     rms: tuple[float | None, ...]  # in each band; None if the frame rate cannot carry it
+    mean: float | None = None  # over about a second; None while the signal has no data
 
 
 class BandRecord(Struct, frozen=True, kw_only=True):
-    """This gives a PMU's levels in the four RMS-energy bands."""
+    """This gives a PMU's levels in the four RMS-energy bands, and each signal's mean."""
 
-    version: int = 1
+    version: int = 2
     time: float
     pmu: str
     levels: tuple[BandLevel, ...]

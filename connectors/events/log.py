@@ -1,27 +1,20 @@
-"""The event log is one SQLite file, which also holds the posts that the webhook has yet to accept.
+"""The event log is one SQLite file, which also holds the posts that the webhook has yet to take."""
 
-It keeps a rollback journal, and not a write-ahead log, so that it can be read on a full disk.
-"""
-
-import sqlite3
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 
+from modewatch.connectors.database import Database, DatabaseFormat
 from modewatch.connectors.events.event import GridEvent
 from modewatch.connectors.events.facts import Facts
 from modewatch.connectors.events.query import EventQuery, list_words
-from modewatch.schemas.errors import InputError
 
 VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"mwEL")
+LOG_FILE = "events.sqlite"  # under --state
 # A search reads all of `events`, so the bulk is in a table apart.
-_TABLES = f"""
-BEGIN;
+_TABLES = """
 CREATE TABLE events (alarm_id TEXT PRIMARY KEY, start REAL, open INTEGER, words TEXT);
 CREATE INDEX newest ON events (start, alarm_id, words);
 CREATE INDEX still_open ON events (alarm_id) WHERE open;
@@ -29,9 +22,6 @@ CREATE TABLE details (alarm_id TEXT PRIMARY KEY, json TEXT);
 CREATE TABLE alarms (alarm_id TEXT PRIMARY KEY, event TEXT) WITHOUT ROWID;
 CREATE TABLE posts (number INTEGER PRIMARY KEY, json TEXT);
 CREATE TABLE facts (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-COMMIT;
 """
 _SEARCH_STEP = 1000  # events that are read at a time, while nothing can be written
 _IN_DETAILS = "(SELECT {} FROM details WHERE details.alarm_id = events.alarm_id)".format
@@ -49,10 +39,6 @@ _STATE_TESTS = {
     "ended": _UNANSWERED,
 }
 _decode = msgspec.json.Decoder(GridEvent).decode
-
-
-class LogError(InputError):
-    """The log cannot be read or written."""
 
 
 class EventRow(NamedTuple):
@@ -77,27 +63,11 @@ class EventLog:
 
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
-        self._name, self._lock = str(path or "the event log"), threading.Lock()
-        try:
-            self._base = sqlite3.connect(path or ":memory:", timeout=1, check_same_thread=False)
-        except sqlite3.Error as error:
-            raise LogError(f"{self._name}: {error}") from None
-        with self._use() as base:
-            self.is_new = not base.execute("SELECT 1 FROM sqlite_master").fetchone()
-            if self.is_new:
-                base.executescript(_TABLES)
-            (program,), (version,) = (
-                base.execute(f"PRAGMA {name}").fetchone()
-                for name in ("application_id", "user_version")
-            )
-        if program != _APPLICATION_ID:
-            raise LogError(f"{self._name}: this is not an event log of modewatch; move it away")
-        if version != VERSION:
-            raise LogError(f"{self._name}: its version is {version}; this reads up to {VERSION}")
+        self._database = Database(path, DatabaseFormat("event log", b"mwEL", VERSION, _TABLES))
+        self.is_new = self._database.is_new
 
     def close(self) -> None:
-        with self._lock:
-            self._base.close()
+        self._database.close()
 
     def write(
         self,
@@ -107,7 +77,7 @@ class EventLog:
         facts: Facts | None = None,
     ) -> None:
         """Write all of these or none, and forget the posts whose numbers are `done`."""
-        with self._use() as base:
+        with self._database.use() as base:
             for row in rows:
                 base.execute("REPLACE INTO events VALUES (?, ?, ?, ?)", row[:4])
                 base.execute("REPLACE INTO details VALUES (?, ?)", (row.alarm_id, row.json))
@@ -136,11 +106,11 @@ class EventLog:
         return found[: query.limit]
 
     def read_posts(self) -> list[tuple[int, str]]:
-        with self._use() as base:
+        with self._database.use() as base:
             return base.execute("SELECT number, json FROM posts ORDER BY number").fetchall()
 
     def read_facts(self) -> Facts:
-        with self._use() as base:
+        with self._database.use() as base:
             values = dict(base.execute("SELECT name, value FROM facts"))
             if "all" in values:
                 return msgspec.json.decode(values["all"], type=Facts)
@@ -168,21 +138,9 @@ class EventLog:
 
     def _select(self, choice: str, *values: object) -> list[GridEvent]:
         """Return the events whose ids a statement selects, newest first."""
-        with self._use() as base:
+        with self._database.use() as base:
             rows = base.execute(f"SELECT json FROM details WHERE alarm_id IN ({choice})", values)
             return sort_events(_decode(json) for (json,) in rows)
-
-    @contextmanager
-    def _use(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with self._lock, self._base:
-                yield self._base
-        except sqlite3.OperationalError as error:
-            raise LogError(f"{self._name}: {error}") from None
-        except (sqlite3.Error, msgspec.DecodeError) as error:
-            raise LogError(
-                f"{self._name}: the event log is damaged ({error}); move it away to start a new one"
-            ) from None
 
 
 def sort_events(events: Iterable[GridEvent]) -> list[GridEvent]:

@@ -15,10 +15,11 @@ from contextlib import suppress
 from msgspec import Struct
 from msgspec.structs import replace
 
+from modewatch.connectors.database import StorageError
 from modewatch.connectors.events.alertmanager import Alerts
 from modewatch.connectors.events.event import Action, ActionKind, GridEvent
 from modewatch.connectors.events.facts import Facts, SettingsChange, infer_alerts
-from modewatch.connectors.events.log import EventLog, EventRow, LogError, sort_events
+from modewatch.connectors.events.log import EventLog, EventRow, sort_events
 from modewatch.connectors.events.posts import CoverageChange, PostQueue
 from modewatch.connectors.events.query import EventQuery
 from modewatch.connectors.status.alarm_history import AlarmHistory
@@ -165,7 +166,7 @@ class EventStore:
                 if rows or numbers != self._saved_posts or facts != self._saved_facts:
                     self._log.write(rows, posts, self._saved_posts - numbers, facts)
                 self._saved_posts, self._saved_facts, self.fault, events = numbers, facts, "", {}
-            except LogError as error:
+            except StorageError as error:
                 self.fault = str(error)
             with self.latest.lock:
                 self._unsaved |= events
@@ -223,7 +224,7 @@ class EventStore:
         for event in reversed(self._events.values()):
             if any(alarm.published.alarm_id == alarm_id for alarm in event.alarms):
                 return event
-        with suppress(LogError):
+        with suppress(StorageError):
             if logged := self._log.find(alarm_id):
                 return self._events.setdefault(logged.alarm_id, logged)
         return None

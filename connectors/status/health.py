@@ -70,7 +70,7 @@ def assess_monitor(latest: Latest, site: str | None) -> Monitor:
         return Monitor(site, fault, "unknown", pmus, 0, faults, unwatched=unwatched)
     gaps, judged = faults, f"the monitor can judge {watched:,} of {pmus:,} PMU{'s' * (pmus != 1)}"
     is_unexplained = watched + len(named) < pmus
-    if unsure := sorted(status.network for status in statuses if _is_unsure(status)):
+    if unsure := sorted(status.network for status in statuses if is_unsure(status)):
         where = f" for {list_names(unsure)}" if len(unsure) < len(statuses) else ""
         gaps += (f"no verdict{where}: {judged}",)
     elif is_unexplained:
@@ -82,7 +82,7 @@ def assess_monitor(latest: Latest, site: str | None) -> Monitor:
     return Monitor(site, "", verdict, pmus, watched, gaps, assessing, unwatched, is_partial)
 
 
-def _is_unsure(status: NetworkStatus) -> bool:
+def is_unsure(status: NetworkStatus) -> bool:
     """An open alarm takes the place of `unknown`, and lost data does not clear it."""
     lacks_data = bool(status.open_alarms) and 2 * status.pmus_watched <= status.pmus
     return lacks_data or (status.verdict == "unknown" and not status.assessing)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
+from modewatch.connectors.mode_identity import ModeIdentities
 from modewatch.connectors.status.alarm_history import AlarmHistory
 from modewatch.connectors.status.alarm_tracker import AlarmTracker, NetworkKey
 from modewatch.connectors.status.heartbeats import LastHeartbeat, add_heartbeat, format_wait
@@ -56,6 +57,7 @@ class Retirement(Struct, frozen=True):
 @dataclass
 class ModeTrend:
     record: ModeRecord
+    label: str  # for a metric
     past: deque[ModeRecord] = field(default_factory=deque)  # with each unit's largest signal alone
 
 
@@ -70,6 +72,7 @@ class Latest:
         self.heartbeats: dict[str | None, LastHeartbeat] = {}
         self.statuses: dict[NetworkKey, LastStatus] = {}
         self.modes: dict[tuple[str | None, str], ModeTrend] = {}
+        self.identities = ModeIdentities()
         # Each recent alarm's amplitude in each window, by site and id.
         self.amplitudes: dict[tuple[str | None, str], deque[tuple[float, Peak | None]]] = {}
         self.pmus: dict[str, PmuStatus] = {}
@@ -246,7 +249,8 @@ class Latest:
 
     def _extend_trend(self, mode: ModeRecord) -> None:
         key = mode.site, mode.mode_id
-        past = self.modes[key].past if key in self.modes else deque()
+        before = self.modes.get(key)
+        past = before.past if before else deque()
         while past and past[-1].time >= mode.time:
             past.pop()
         largest: dict[str, ShapeEntry] = {}
@@ -257,7 +261,8 @@ class Latest:
         trend_s = self.settings.dashboard.trend_s
         while past[0].time < mode.time - trend_s or len(past) > trend_s:
             past.popleft()
-        keep_newest(self.modes, key, ModeTrend(mode, past), _MOST_MODES)
+        label = before.label if before and mode.kind != "ambient" else self.identities.label(mode)
+        keep_newest(self.modes, key, ModeTrend(mode, label, past), _MOST_MODES)
 
 
 def keep_newest(table: dict[Any, Any], key: object, value: object, most: int) -> None:

@@ -143,8 +143,8 @@ class Metrics(Collector):
         for mode in sorted(self.latest.current_modes(), key=lambda m: -m.damping_ratio_pct):
             last = self.latest.statuses.get((mode.site, mode.network))
             if last and not self.latest.is_stale(last.arrived):
-                hz = f"{mode.frequency_hz:.{1 if mode.frequency_hz >= 0.095 else 2}f} Hz"
-                worst[mode.site, mode.network, mode.name or hz] = mode
+                label = self.latest.modes[mode.site, mode.mode_id].label
+                worst[mode.site, mode.network, label] = mode
         for name, field, meaning in (
             ("mode_damping_ratio_percent", "damping_ratio_pct", "Negative means growing."),
             ("mode_damping_ratio_std_percent", "damping_ratio_std_pct", "Its standard deviation."),
@@ -152,6 +152,14 @@ class Metrics(Collector):
         ):
             values = {labels: getattr(mode, field) for labels, mode in worst.items()}
             yield _make_gauge(name, meaning, values, "network", "mode")
+        amplitudes: dict[_Labels, float] = {}
+        for labels, mode in worst.items():
+            for entry in sorted(mode.shape, key=lambda entry: entry.amplitude):
+                amplitudes[*labels, entry.unit] = entry.amplitude
+            if mode.measured:
+                amplitudes[*labels, mode.measured.unit] = mode.measured.amplitude
+        meaning = "A mode's largest amplitude in signals of that unit, zero to peak."
+        yield _make_gauge("mode_amplitude", meaning, amplitudes, "network", "mode", "unit")
 
     def _collect_alarms(self) -> Metric:
         alarms = self.latest.alarms

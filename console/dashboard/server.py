@@ -13,7 +13,8 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 from starlette.routing import Route
 
-from modewatch.connectors.events.log import EventLog, LogError
+from modewatch.connectors.database import StorageError
+from modewatch.connectors.events.log import EventLog
 from modewatch.connectors.events.webhook import Webhook
 from modewatch.console.charts import STATIC, plotly_js
 from modewatch.console.dashboard import views
@@ -21,6 +22,7 @@ from modewatch.console.dashboard.access import HEADERS, Guard, answer_json, list
 from modewatch.console.dashboard.alarms import alarm_records
 from modewatch.console.dashboard.coverage_routes import list_coverage_routes
 from modewatch.console.dashboard.event_routes import list_event_routes
+from modewatch.console.dashboard.history_routes import list_history_routes
 from modewatch.console.dashboard.reading import Reader
 from modewatch.console.dashboard.settings_routes import list_settings_routes
 from modewatch.console.dashboard.state import ServerState
@@ -119,6 +121,7 @@ def build_app(state: ServerState) -> Starlette:
             json("/api/alarms", lambda _: alarm_records(latest)),
             *list_event_routes(state),
             *list_coverage_routes(state),
+            *list_history_routes(state),
             *list_settings_routes(state),
             json("/view/summary", lambda asked: views.summary(state, asked("mode"))),
             json("/view/detail", lambda asked: views.detail(state, asked("mode"), asked("view"))),
@@ -126,7 +129,7 @@ def build_app(state: ServerState) -> Starlette:
             Route("/livez", life),
             Route("/metrics", exposition),
         ],
-        exception_handlers={HTTPException: _refuse, LogError: _refuse},
+        exception_handlers={HTTPException: _refuse, StorageError: _refuse},
     )
 
 

@@ -14,12 +14,13 @@ from pathlib import Path
 from msgspec import Struct
 
 from modewatch.connectors.events.facts import SettingsChange
-from modewatch.connectors.events.log import EventLog
+from modewatch.connectors.events.log import LOG_FILE, EventLog
 from modewatch.connectors.events.posts import SetAside
 from modewatch.connectors.events.recorder import Recorder
 from modewatch.connectors.events.spool import SAMPLES, RecentWindows
 from modewatch.connectors.events.store import EventStore
 from modewatch.connectors.events.webhook import Webhook
+from modewatch.connectors.history.live import LiveHistory
 from modewatch.connectors.locks import hold_lock
 from modewatch.connectors.status.health import Coverage, assess_coverage, assess_monitors
 from modewatch.connectors.status.latest import Retirement
@@ -35,7 +36,7 @@ from modewatch.schemas.settings import Settings
 
 _log = logging.getLogger(__name__)
 
-LOG_FILE, RECORDINGS = "events.sqlite", "events"  # under --state
+RECORDINGS = "events"  # under --state
 _EVERY_S = 0.1
 _START_S = 20.0  # a monitor needs about this long for its first verdict
 _SPARE_WINDOWS = 15  # for the recorder's thread to be late
@@ -65,7 +66,9 @@ class ServerState:
     ) -> None:
         self.metrics = Metrics(settings, clock)
         self.latest, self._webhook = self.metrics.latest, webhook
-        self.store = EventStore(self.latest, log or EventLog(), bool(webhook), wall_clock)
+        log = log or EventLog()
+        self.store = EventStore(self.latest, log, bool(webhook), wall_clock)
+        self.history = LiveHistory(self.latest, self.store, log)
         self.scope = Scope(self.latest)
         self.broker_fault = ""  # once it has been found out
         self.recorder: Recorder | None = None
@@ -98,6 +101,7 @@ class ServerState:
         """Take in a record. `arrived` is as for `Latest.take`."""
         self.store.take(record, arrived)
         self.scope.take(record)
+        self.history.take(record, arrived)
         if self._recent:
             self._recent.take(record)
 
@@ -156,6 +160,7 @@ class ServerState:
         """Post any lasting change of coverage, and write what has changed."""
         with self.look():
             (coverage, why, unwatched), now = self.assess_coverage(), self.latest.clock()
+            self.history.is_fully_watched = coverage == "full"
             if (coverage, {part.name for part in unwatched}) == self.store.posted:
                 self._agreed_at = now
             elif now - self._agreed_at >= self.settings.webhook.blind_s:
@@ -172,6 +177,8 @@ class ServerState:
         """
         with ExitStack() as stack:
             stack.callback(self.store.save)
+            stack.callback(self.history.save)
+            stack.enter_context(self._repeat("history", self._keep_history))
             if self.recorder:
                 stack.callback(self.recorder.finish)
                 stack.callback(self._record)
@@ -195,6 +202,10 @@ class ServerState:
             root = self.recorder.root
             if lost := [name for name in self._at_risk if not (root / name / SAMPLES).exists()]:
                 yield f"the samples of {format_count(len(lost), 'earlier event')}"
+
+    def _keep_history(self) -> None:
+        self.history.save_if_due()
+        self.note_trouble("history", self.history.fault)
 
     def _record(self) -> None:
         assert self.recorder and self._recent

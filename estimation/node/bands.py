@@ -98,9 +98,14 @@ def make_band_records(estimates: Iterable[NodeEstimate]) -> tuple[BandRecord, ..
     records = []
     for estimate in estimates:
         by_pmu: dict[str, list[BandLevel]] = {}
-        for signal, rms in zip(estimate.signals, estimate.levels.tolist(), strict=False):
+        rows = zip(
+            estimate.signals, estimate.levels.tolist(), estimate.sizes.tolist(), strict=False
+        )
+        for m, (signal, rms, mean) in enumerate(rows):
             values = tuple([value if value == value else None for value in rms])
-            level = BandLevel(signal.channel.name, signal.channel.unit, values)
+            has_data = m not in estimate.lost_rows and bool(mean or any(values))
+            channel = signal.channel
+            level = BandLevel(channel.name, channel.unit, values, mean if has_data else None)
             by_pmu.setdefault(signal.pmu, []).append(level)
         records += [
             BandRecord(time=float(estimate.window + 1), pmu=pmu, levels=tuple(found))

@@ -16,6 +16,7 @@ from modewatch.schemas.settings.estimate import EstimateSettings
 from modewatch.schemas.settings.events import RecorderSettings, ResponseSettings, WebhookSettings
 from modewatch.schemas.settings.gateway import GatewaySettings
 from modewatch.schemas.settings.grid import GridSettings, LimitRule, OwnSignal, StandingException
+from modewatch.schemas.settings.history import HistorySettings
 from modewatch.schemas.settings.input import InputSettings
 from modewatch.schemas.settings.kafka import KafkaSettings, TopicSettings
 from modewatch.schemas.settings.live import LiveSettings
@@ -57,6 +58,7 @@ class Settings(Section):
     dashboard: DashboardSettings = DashboardSettings()
     responses: ResponseSettings = ResponseSettings()
     recorder: RecorderSettings = RecorderSettings()
+    history: HistorySettings = HistorySettings()
     webhook: WebhookSettings = WebhookSettings()
     dataflow: DataflowSettings = DataflowSettings()
     exchange: ExchangeSettings = ExchangeSettings()

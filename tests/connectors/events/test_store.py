@@ -10,8 +10,9 @@ import pytest
 from dashboards import WALL_S, Script, ServerRig
 from msgspec.structs import replace
 
+from modewatch.connectors.database import StorageError
 from modewatch.connectors.events import posts, store
-from modewatch.connectors.events.log import EventLog, LogError
+from modewatch.connectors.events.log import EventLog
 from modewatch.connectors.events.query import EventQuery
 from modewatch.connectors.events.webhook import Webhook
 from modewatch.connectors.status.latest import LONG_AGO
@@ -250,7 +251,7 @@ def test_a_pmu_that_cannot_be_named_is_still_no_all_clear(start):
 
 def test_a_stop_with_an_unsaved_log_is_an_error(start):
     rig = start()
-    rig.store._log._base.execute("PRAGMA max_page_count = 1")
+    rig.store._log._database._base.execute("PRAGMA max_page_count = 1")
     unsaved = r"without saving .* event log .*disk is full"
     with pytest.raises(ServiceError, match=unsaved), rig.state.running():
         rig.take(Script().raise_alarm(message="long " * 9999))
@@ -305,7 +306,7 @@ def test_a_lasting_lack_of_data_is_posted_once_and_so_is_its_end(start):
 
 def test_a_full_disk_hides_no_alarm_and_loses_nothing_once_there_is_space(start):
     rig, script = start(), Script()
-    base = rig.store._log._base
+    base = rig.store._log._database._base
     base.execute("PRAGMA max_page_count = 1")  # SQLite then fails as it does on a full disk
     alarms = [script.raise_alarm(0.2 * n, message="long " * 999) for n in range(1, 6)]
     rig.take(*alarms)
@@ -374,6 +375,6 @@ def test_a_log_that_cannot_be_read_is_refused_and_left_alone(tmp_path, start, st
     else:
         path.write_text("some other file " * 99)
     before = path.read_bytes()
-    with pytest.raises(LogError, match=f"events.sqlite: .*{expected}"):
+    with pytest.raises(StorageError, match=f"events.sqlite: .*{expected}"):
         start()
     assert path.read_bytes() == before
