@@ -46,6 +46,7 @@ class ModeIdentity(Struct, frozen=True):
     damping_std_pct: float = 0.0  # of its better estimates
     weight: float = 0.0  # of the estimates that the frequency and shape rest on
     last_s: float = -math.inf
+    network: str = ""
 
 
 class ModeIdentities:
@@ -173,7 +174,7 @@ def are_too_close(a: ModeIdentity, b: ModeIdentity, width_hz: float) -> bool:
     """Say whether two modes lie within one peak of that half width, and their shapes are alike."""
     likeness = measure_likeness(a.shape, b.shape)
     is_near = abs(a.frequency_hz - b.frequency_hz) <= width_hz
-    return is_near and (likeness is None or likeness >= _ALIKE)
+    return is_near and (a.network == b.network if likeness is None else likeness >= _ALIKE)
 
 
 def _sum_squares(values: Iterable[complex]) -> float:
@@ -183,13 +184,16 @@ def _sum_squares(values: Iterable[complex]) -> float:
 def _measure_misfit(identity: ModeIdentity, record: ModeRecord, shape: Shape) -> float:
     """Return 0 for a perfect match, and infinity for another mode.
 
-    The frequency alone decides where the shapes cannot be compared, or both are vague.
+    The frequency alone decides where the shapes cannot be compared, or both are vague. It does not
+    across networks, unless they are linked sites of one grid.
     """
     apart = abs(record.frequency_hz / identity.frequency_hz - 1)
     if apart > _REACH_WITH_SHAPE:
         return math.inf
     likeness = measure_likeness(identity.shape, shape)
     are_vague = min(identity.damping_std_pct, record.damping_ratio_std_pct) > _VAGUE_PCT
+    if likeness is None and record.network != identity.network and not record.site:
+        return math.inf
     if likeness is None or are_vague:
         likeness = max(likeness or 0.0, _ALIKE if apart <= _REACH_WITHOUT else 0.0)
     return 1 - likeness + (apart / _REACH_WITH_SHAPE) ** 2 if likeness >= _ALIKE else math.inf
@@ -221,4 +225,5 @@ def _update(identity: ModeIdentity, record: ModeRecord) -> ModeIdentity:
         damping_std_pct=(1 - share) * identity.damping_std_pct + share * std_pct,
         weight=weight,
         last_s=record.time,
+        network=record.network,
     )

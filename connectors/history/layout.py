@@ -61,7 +61,7 @@ _OTHER_TABLES = """
 CREATE TABLE names (signal INTEGER PRIMARY KEY, pmu TEXT, channel TEXT, unit TEXT);
 CREATE TABLE identities (
     mode INTEGER PRIMARY KEY, name TEXT, unit TEXT, frequency REAL, shape TEXT, known_name TEXT,
-    estimates INTEGER, damping_std REAL, weight REAL, last REAL
+    estimates INTEGER, damping_std REAL, weight REAL, last REAL, network TEXT
 );
 CREATE TABLE events (
     alarm_id TEXT PRIMARY KEY, start REAL, end REAL, kind TEXT, frequency REAL, priority TEXT,

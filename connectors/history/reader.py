@@ -108,6 +108,7 @@ class History:
                 last=row.time,
                 lasting=number in lasting,
                 note=self._note_closeness(number, rows, lasting),
+                network=self._modes[number].network,
             )
             for number, row in rows.items()
         ]

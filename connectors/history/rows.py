@@ -40,6 +40,7 @@ class ModeSummary(Struct, frozen=True):
     last: float  # the time of its last estimate
     lasting: bool  # it was seen often enough to be more than a passing guess in noise
     note: str  # says if it is too close to another mode to be separated
+    network: str
 
 
 class ShapeRow(Struct, frozen=True):

@@ -36,17 +36,17 @@ _READINGS_AT_ONCE = 100_000
 
 
 def write_history(folder: Path, out: Path, settings: Settings) -> list[str]:
-    """Make the history of the records in a replay's folder. Return the names of its files.
+    """Make the history of the records in a replay's folder. Return what of it may go to `out`.
 
-    There are none if they are to go to a state folder, whose own history must not be replaced.
+    That is nothing if `out` is a state folder, whose own history must not be replaced.
     """
-    if (out / LOG_FILE).exists():
-        _log.warning("%s is a monitor's state folder, so this replay's history is not kept", out)
-        return []
     for path in folder.glob(f"{HISTORY_FILE}*"):  # with the journal of an interrupted replay
         path.unlink()
     with closing(HistoryWriter(folder / HISTORY_FILE, settings)) as writer:
         _fill_from_files(writer, folder)
+    if (out / LOG_FILE).exists():
+        _log.warning("%s is a monitor's state folder, so this replay's history is not kept", out)
+        return []
     return [HISTORY_FILE]
 
 

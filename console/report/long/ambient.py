@@ -1,26 +1,22 @@
-"""The mode meter's estimates are gathered into modes here, with their damping by day and hour.
+"""The history's lasting modes are laid out here, with their damping by day and hour."""
 
-A mode gets a new id whenever it has been out of sight, so modes are told apart by frequency.
-"""
-
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
 from dataclasses import dataclass
-from itertools import groupby
-from statistics import median
-from typing import NamedTuple
+from statistics import fmean, median
 
 import numpy as np
 from msgspec import Struct
 
+from modewatch.connectors.history.layout import QUARTER_S
+from modewatch.connectors.history.periods import Period
+from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.rows import ModeSummary
 from modewatch.console.report.long.hours import Hour, find_hour
 from modewatch.console.wording import Clock
 from modewatch.estimation.alarms.messages import format_frequency
 from modewatch.schemas.records import Peak
 
 _MOST_MODES = 12
-_SAME_MODE = 0.06  # how far a mode's frequency may wander over the days, as a share of it
-_LEAST_SHARE = 0.1  # of the estimates of the mode that has most: noise throws up passing modes
 
 
 class BriefMode(Struct, gc=False):
@@ -37,28 +33,20 @@ class BriefMode(Struct, gc=False):
     measured: Peak | None = None
 
 
-class HourlyEstimate(NamedTuple):
-    """These are the medians of one id's estimates in one hour."""
-
-    when: Hour
-    network: str
-    name: str | None
-    estimates: int
-    frequency_hz: float
-    damping_pct: float
-
-
 @dataclass(frozen=True)
 class LastingMode:
     network: str
-    name: str | None
+    name: str | None  # as the history has it
     frequency_hz: float
     damping_pct: dict[Hour, float]
+    note: str = ""
 
     @property
     def label(self) -> str:
         frequency = format_frequency(self.frequency_hz)
-        return f"{self.name} ({frequency})" if self.name else frequency
+        if not self.name or self.name == frequency:
+            return frequency
+        return f"{self.name} (mean {frequency})"
 
     @property
     def days(self) -> list[int]:
@@ -79,57 +67,22 @@ class LastingMode:
         return median(known) if known else None
 
 
-def gather_ambient_modes(records: Iterable[BriefMode], clock: Clock) -> list[LastingMode]:
+def gather_ambient_modes(history: History, clock: Clock) -> list[LastingMode]:
     """Return the modes that are seen most, in order of network and frequency."""
-    by_network = defaultdict(list)
-    for estimate in _reduce_to_hours(records, clock):
-        by_network[estimate.network].append(estimate)
-    groups = [group for own in by_network.values() for group in _group_by_frequency(own)]
-    groups.sort(key=_count_estimates, reverse=True)
-    return sorted(map(_make_mode, groups[:_MOST_MODES]), key=lambda m: (m.network, m.frequency_hz))
+    period = history.choose_period()
+    lasting = [mode for mode in history.list_modes(period) if mode.lasting]
+    kept = sorted(lasting, key=lambda mode: -mode.measured_s)[:_MOST_MODES]
+    kept.sort(key=lambda mode: (mode.network, mode.frequency_hz))
+    return [_lay_out(mode, history, period, clock) for mode in kept]
 
 
-def _reduce_to_hours(records: Iterable[BriefMode], clock: Clock) -> Iterator[HourlyEstimate]:
-    ambient = (record for record in records if record.kind == "ambient")
-    for when, during in groupby(ambient, key=lambda record: find_hour(record.time - 1, clock)):
-        by_id = defaultdict(list)
-        for record in during:
-            by_id[record.network, record.mode_id].append(record)
-        for (network, _), own in by_id.items():
-            frequency_hz = median(record.frequency_hz for record in own)
-            damping_pct = median(record.damping_ratio_pct for record in own)
-            yield HourlyEstimate(when, network, own[-1].name, len(own), frequency_hz, damping_pct)
-
-
-def _group_by_frequency(estimates: list[HourlyEstimate]) -> Iterator[list[HourlyEstimate]]:
-    """Take the band that holds the most estimates, again and again."""
-    left, least = sorted(estimates, key=lambda estimate: estimate.frequency_hz), 0.0
-    while left:
-        hz = np.array([estimate.frequency_hz for estimate in left])
-        counts = np.append(0, np.cumsum([estimate.estimates for estimate in left]))
-
-        def reach(share: float, hz: np.ndarray = hz) -> tuple[np.ndarray, np.ndarray]:
-            return hz.searchsorted(hz * (1 - share)), hz.searchsorted(hz * (1 + share), "right")
-
-        # The centre is found in a narrower band, lest it fall between two modes.
-        first, end = reach(_SAME_MODE / 3)
-        centre = np.argmax(counts[end] - counts[first])
-        first, end = (edges[centre] for edges in reach(_SAME_MODE))
-        group, left = left[first:end], left[:first] + left[end:]
-        least = least or _LEAST_SHARE * _count_estimates(group)
-        if _count_estimates(group) < least:
-            return
-        yield group
-
-
-def _count_estimates(group: list[HourlyEstimate]) -> int:
-    return sum(estimate.estimates for estimate in group)
-
-
-def _make_mode(group: list[HourlyEstimate]) -> LastingMode:
-    """Of several ids in one hour, that with the most estimates stands."""
-    best = {e.when: e for e in sorted(group, key=lambda estimate: estimate.estimates)}
-    ((name, _),) = Counter(estimate.name for estimate in best.values()).most_common(1)
-    frequency_hz = median(estimate.frequency_hz for estimate in best.values())
-    damping_pct = {when: estimate.damping_pct for when, estimate in best.items()}
-    return LastingMode(group[0].network, name, frequency_hz, damping_pct)
+def _lay_out(mode: ModeSummary, history: History, period: Period, clock: Clock) -> LastingMode:
+    """Quarters of an hour are read, since some time zones' hours begin at those."""
+    by_hour = defaultdict(list)
+    for row in history.read_modes(period, QUARTER_S, [mode.mode]):
+        by_hour[find_hour(row.time - 1, clock)].append(row)
+    damping_pct = {
+        when: fmean([row.damping_ratio_pct for row in rows], [row.measured_s for row in rows])
+        for when, rows in by_hour.items()
+    }
+    return LastingMode(mode.network, mode.mode, mode.frequency_hz, damping_pct, mode.note)
