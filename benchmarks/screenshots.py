@@ -2,6 +2,9 @@
 
 `modewatch watch` follows synthetic devices into an alarm. Each view is saved as a picture, to be
 looked at, and is checked for texts that overlap. The fleets have made-up coordinates with --map.
+
+With --reports, the reports in those output folders of `modewatch replay` are looked at instead,
+with their first events' pages: on a laptop, on a phone and as PDF.
 """
 
 import argparse
@@ -16,6 +19,7 @@ sys.path += [str(Path(__file__).resolve().parents[1] / name) for name in ("tests
 import numpy as np
 from dashboards import SCREENS, address_of, chromium, find_overlaps
 from live import Live
+from reports import DEVICES, list_layout_faults, open_report
 from verdicts import judge
 
 
@@ -49,14 +53,33 @@ def photograph(browser, folder, pmus, options):
     return judge("texts that overlap or are cut", len(faults), most=0)
 
 
+def photograph_reports(browser, folder, out):
+    faults = []
+    for path in [folder / "report.html", *folder.glob("event-pages/1.html")]:
+        for device in DEVICES:
+            name, page = f"{folder.name}-{path.stem}-{device}", open_report(browser, path, device)
+            page.screenshot(path=out / f"{name}.png", full_page=True)
+            faults += [(name, *fault) for fault in list_layout_faults(page, device)]
+            page.close()
+        page = open_report(browser, path)
+        page.pdf(path=out / f"{folder.name}-{path.stem}.pdf", format="A4")
+        page.close()
+    print(folder, *faults, sep="\n  ")
+    return judge("faults of layout", len(faults), most=0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pmus", type=int, nargs="+", default=[3, 35, 1000])
     parser.add_argument("--map", action="store_true")
+    parser.add_argument("--reports", type=Path, nargs="+", metavar="DIR")
     parser.add_argument("--out", type=Path, default=Path("modewatch-out/screenshots"))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, chromium(shutil.which("chromium")) as browser:
-        met = [photograph(browser, Path(folder), pmus, options) for pmus in options.pmus]
+        if options.reports:
+            met = [photograph_reports(browser, own, options.out) for own in options.reports]
+        else:
+            met = [photograph(browser, Path(folder), pmus, options) for pmus in options.pmus]
     return not all(met)
 
 

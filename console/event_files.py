@@ -13,10 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from modewatch.connectors.clock_times import is_dated
-from modewatch.connectors.events.event import digest_id
+from modewatch.connectors.events.event import digest_id, gather_events
 from modewatch.connectors.events.spool import REPORT, SAMPLES, SPOOL, KeptWindow, read_spool
 from modewatch.connectors.files import open_replacement
 from modewatch.connectors.recording import Recording
+from modewatch.console.wording import Clock
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Block, Feed, PmuConfiguration
 from modewatch.schemas.settings import Settings
@@ -55,7 +56,10 @@ def make_in_process(folder: Path, settings: Settings) -> str:
 
 def make_event_files(folder: Path, settings: Settings) -> None:
     from modewatch.connectors.sample_file import write_sample_file
-    from modewatch.console.report import render_report
+    from modewatch.console.report.basis import Excerpt
+    from modewatch.console.report.contents import gather_contents
+    from modewatch.console.report.page import render_contents
+    from modewatch.console.report.statuses import StatusTally
 
     blocks, found = _gather(folder / SPOOL)
     if not blocks:
@@ -67,7 +71,13 @@ def make_event_files(folder: Path, settings: Settings) -> None:
     recording = Recording(folder.name, tuple(longest.values()), dated, time_zone=zone)
     last = (status for status in found.statuses if status.time == found.statuses[-1].time)
     partial = any(folder.name.endswith(digest_id(own)) for s in last for own in s.open_alarms)
-    page = render_report(recording, found.modes, found.alarms, found.statuses, settings, partial)
+    events = dict(
+        enumerate(gather_events(found.alarms, StatusTally.of(found.statuses).summaries), 1)
+    )
+    own = (n for n, event in events.items() if folder.name.endswith(digest_id(event.alarm_id)))
+    excerpt = next((Excerpt(events, number, Clock.of(recording)) for number in own), None)
+    records = found.modes, found.alarms, found.statuses
+    page = render_contents(gather_contents(recording, *records, settings, excerpt), partial=partial)
     with open_replacement(folder / REPORT) as file:
         file.write(page.encode())
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from modewatch.connectors.clock_times import is_dated
 from modewatch.connectors.recording import RecordingOutline
-from modewatch.schemas.records import Peak, ShapeEntry
+from modewatch.schemas.records import Peak, Priority, ShapeEntry
 from modewatch.schemas.settings.grid import StandingException
 
 EXCEPTION_HEADINGS = "Standing exception", "Frequency", "Ceiling", "Expires", "Reason"
@@ -54,6 +54,11 @@ class Clock:
         return datetime.fromtimestamp(time_s, ZoneInfo(self.time_zone) if self.time_zone else UTC)
 
     @property
+    def day(self) -> str:
+        """Return the date on which it starts, if it has dates."""
+        return f"{self.localise(self.start_s):%Y-%m-%d}" if self.dated else ""
+
+    @property
     def axis(self) -> tuple[float, str]:
         """Return the offset from UTC and the zone of a chart, which keeps those of its start."""
         start = self.localise(self.start_s if self.dated else 0)
@@ -62,6 +67,11 @@ class Clock:
 
 def _format_date(moment: datetime, with_day: bool) -> str:
     return moment.strftime("%Y-%m-%d " * with_day + "%H:%M:%S %Z")
+
+
+def name_alarm(priority: Priority) -> str:
+    """Priority is the one scale of urgency that people are shown."""
+    return f"{priority.capitalize()}-priority alarm"
 
 
 def format_duration(seconds: float) -> str:

@@ -19,6 +19,8 @@ from modewatch.estimation.span.records import SpanRecords
 
 _TITLE_WIDTH = 110  # characters
 _PANEL_HEIGHT = 190  # pixels
+_DAMPING_NAMES = {"alert": "poor", "alarm": "very poor"}
+_PRIORITY_COLOURS = {"low": "alert", "medium": "alarm", "high": "critical"}
 
 
 def plot_replay(contents: ReportContents, title: str) -> Figure:
@@ -133,7 +135,8 @@ def _add_levels(figure: Figure, contents: ReportContents) -> None:
     for levels, owner in owners.items():
         for level, pct in ("alert", levels.alert_pct), ("alarm", levels.alarm_pct):
             limit = {"t": [0, clock.end_s - clock.start_s], "y": [pct, pct]}
-            name, dash = f"{_escape(owner)}{level} under {pct:g}%", "dash" if owner else "dot"
+            name = f"{_escape(owner)}{_DAMPING_NAMES[level]} under {pct:g}%"
+            dash = "dash" if owner else "dot"
             _add_line(figure, 3, limit, clock, level, 1, name=name, line_dash=dash)
 
 
@@ -144,7 +147,9 @@ def _add_verdicts(figure: Figure, spans: list[dict[str, Any]], clock: Clock) -> 
             "t": [t for start, end in ends for t in (start, end, end)],
             "y": ["Verdict", "Verdict", None] * len(ends),
         }
-        _add_line(figure, 4, series, clock, level, 16, name=level)
+        colour = _PRIORITY_COLOURS.get(level, level)
+        name = f"{level} priority" if level in _PRIORITY_COLOURS else level
+        _add_line(figure, 4, series, clock, colour, 16, name=name)
 
 
 def _place(offsets_s: list[float], clock: Clock) -> np.ndarray:

@@ -1,40 +1,35 @@
 """`replay` and `estimate` return these results, which can be tabulated, shown, drawn and saved."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import msgspec
 import pyarrow as pa
-from msgspec import Struct, inspect
-from pyarrow import json
 
+from modewatch import tables
 from modewatch.connectors.files import open_replacement
 from modewatch.connectors.recording import Recording
+from modewatch.console.event_table import EventRow
 from modewatch.console.printing import summary
-from modewatch.console.report import render_span_report, span
+from modewatch.console.report import energy, render_span_report, span
 from modewatch.console.report.contents import ReportContents, gather_contents
 from modewatch.console.report.page import render_contents
-from modewatch.console.report.verdict import compose_headline
+from modewatch.console.report.tables import ModeRow
+from modewatch.console.report.verdict import Headline, compose_headline
 from modewatch.estimation.span.records import SpanRecords
+from modewatch.schemas.errors import InputError
 from modewatch.schemas.records import AlarmRecord, BandRecord, ModeRecord, NetworkStatus
 from modewatch.schemas.settings import Settings
+from modewatch.tables import tabulate
 from modewatch.views import View, render_html, render_text
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
-_BATCH_RECORDS = 5000
-_SCALARS = {
-    inspect.BoolType: pa.bool_(),
-    inspect.IntType: pa.int64(),
-    inspect.FloatType: pa.float64(),
-    inspect.StrType: pa.string(),
-    inspect.LiteralType: pa.string(),
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +43,28 @@ class _Result(ABC):
         """Return the mode records as an Arrow table, with a column for each field."""
         return tabulate(self.modes, ModeRecord)
 
+    def table(self, name: str) -> pa.Table:
+        """Return an Arrow table with no nested cells, fit for a DataFrame or a spreadsheet.
+
+        Args:
+            name: "modes" has a row for each mode record, and "shapes" for each signal in one.
+                "signals" has every monitored sample, with the derived P and Q. "energy" has each
+                line's dissipating energy against time, in MW·rad. A replay also has "events",
+                "alarms" with a row for each alarm record, and "sources" for each source in one.
+        """
+        makers = self._list_tables()
+        if not isinstance(name, str) or name not in makers:
+            raise InputError(f"there is no table {name!r}; choose from {', '.join(makers)}")
+        return makers[name]()
+
+    def _list_tables(self) -> dict[str, Callable[[], pa.Table]]:
+        return {
+            "modes": lambda: tabulate(list(map(ModeRow.of, self.modes)), ModeRow),
+            "shapes": lambda: tables.tabulate_shapes(self.modes),
+            "signals": lambda: tables.tabulate_signals(self._contents),
+            "energy": self._tabulate_energy,
+        }
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Return what was assumed, repaired or dropped in reading, a sentence each."""
@@ -60,8 +77,12 @@ class _Result(ABC):
 
     @property
     def verdict(self) -> str:
-        """Return the sentence that opens the report."""
-        return compose_headline(self._contents).sentence
+        """Return the report's headline, and what that does not cover."""
+        return self._headline.with_limits
+
+    @cached_property
+    def _headline(self) -> Headline:
+        return compose_headline(self._contents)
 
     def write_report(self, path: str | PathLike[str] = "report.html") -> Path:
         """Write the report as one offline page, and return its path. A folder gets report.html."""
@@ -81,6 +102,9 @@ class _Result(ABC):
     @cached_property
     @abstractmethod
     def _contents(self) -> ReportContents: ...
+
+    @abstractmethod
+    def _tabulate_energy(self) -> pa.Table: ...
 
     @abstractmethod
     def _compose_view(self) -> View: ...
@@ -117,17 +141,31 @@ class ReplayResult(_Result):
             self.recording, self.modes, self.alarms, self.statuses, self.settings
         )
 
+    def _list_tables(self) -> dict[str, Callable[[], pa.Table]]:
+        return super()._list_tables() | {
+            "events": lambda: tabulate(list(map(EventRow.of, self._contents.events)), EventRow),
+            "alarms": lambda: tables.tabulate_alarms(self.alarms),
+            "sources": lambda: tables.tabulate_sources(self.alarms),
+        }
+
+    def _tabulate_energy(self) -> pa.Table:
+        events = (event for event in self._contents.events if event.kind == "oscillation")
+        curves = ((e.alarm_id, c) for e in events for c in energy.trace_event(e, self._contents))
+        return tables.tabulate_energy(curves, "alarm_id")
+
     def _compose_view(self) -> View:
         summaries = [
             summary.summarise_modes(self._contents),
             summary.summarise_ambient(self._contents),
             summary.summarise_events(self._contents),
             summary.summarise_exceptions(self._contents),
-            summary.summarise_alarms(self._contents, self.alarms),
+            summary.summarise_alarms(self._contents),
             summary.summarise_notices(self._contents),
         ]
         subject = summary.describe_recording(self.recording)
-        return View(subject, self.verdict, summaries, self.warnings, self.notes)
+        return View(
+            subject, self.verdict, summaries, self.warnings, self.notes, self._headline.facts
+        )
 
     def _render_report(self) -> str:
         return render_contents(self._contents)
@@ -157,6 +195,16 @@ class EstimateResult(_Result):
     def _contents(self) -> ReportContents:
         return span.gather_span_contents(self.recording, self.span, self.settings)
 
+    def _tabulate_energy(self) -> pa.Table:
+        selection = self.span.selection
+        windows = range(math.floor(selection.start_s), math.ceil(selection.end_s))
+        curves = (
+            (mode.mode_id, curve)
+            for mode in self.modes
+            for curve in energy.trace_lines(mode.frequency_hz, windows, self._contents)
+        )
+        return tables.tabulate_energy(curves, "mode_id")
+
     def _explain(self) -> str:
         fit = f" {span.describe_fit(self.span, self.settings.estimate)}" if self.modes else ""
         return " ".join([f"{self.verdict}{fit}", *self.span.notes, "No alarms were looked for."])
@@ -169,26 +217,3 @@ class EstimateResult(_Result):
 
     def _render_report(self) -> str:
         return render_span_report(self.recording, self.span, self.settings)
-
-
-def tabulate(records: Sequence[Struct], kind: type[Struct]) -> pa.Table:
-    """Return records of that kind as a table, whose schema does not depend on the records."""
-    schema = pa.schema(list(_convert_type(inspect.type_info(kind))))
-    batches, encoder = [], msgspec.json.Encoder()
-    # By way of JSON, since Arrow imports pandas to convert Python's objects, and is slower at it.
-    for first in range(0, len(records), _BATCH_RECORDS):
-        lines = encoder.encode_lines(records[first : first + _BATCH_RECORDS])
-        options = json.ReadOptions(block_size=len(lines)), json.ParseOptions(schema)
-        batches += json.read_json(pa.BufferReader(lines), *options).to_batches()
-    return pa.Table.from_batches(batches, schema)
-
-
-def _convert_type(kind: inspect.Type) -> pa.DataType:
-    if isinstance(kind, inspect.StructType):
-        return pa.struct([(field.encode_name, _convert_type(field.type)) for field in kind.fields])
-    if isinstance(kind, inspect.CollectionType):
-        return pa.list_(_convert_type(kind.item_type))
-    if isinstance(kind, inspect.UnionType):
-        (present,) = (one for one in kind.types if not isinstance(one, inspect.NoneType))
-        return _convert_type(present)
-    return _SCALARS[type(kind)]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from modewatch.advice import reword
 from modewatch.console.printing.summary import Summary
 from modewatch.console.printing.terminal import plain
+from modewatch.console.report.facts import Fact
 
 _WARNINGS_IN_TEXT = 3
 _LONGEST_LINE = 1000
@@ -23,10 +24,12 @@ class View(NamedTuple):
     summaries: Sequence[Summary]
     warnings: Sequence[str]
     notes: Sequence[str]
+    facts: Sequence[Fact] = ()
 
 
 def render_text(kind: str, view: View) -> str:
     lines = [f"<{kind} of {view.subject}>", view.verdict]
+    lines += [f"{label}: {text}" for label, text in view.facts]
     lines += [f"Warning: {reword(warning)}" for warning in view.warnings[:_WARNINGS_IN_TEXT]]
     if len(view.warnings) > _WARNINGS_IN_TEXT:
         lines.append(f"See .warnings for all {len(view.warnings)}.")
@@ -35,6 +38,8 @@ def render_text(kind: str, view: View) -> str:
 
 def render_html(view: View) -> str:
     parts = [_wrap("p", view.subject), f"<p>{_wrap('strong', view.verdict)}</p>"]
+    if facts := [_wrap("li", f"{label}: {text}") for label, text in view.facts]:
+        parts.append(f"<ul>{''.join(facts)}</ul>")
     parts += [_wrap("p", f"Warning: {reword(warning)}") for warning in view.warnings]
     parts += [_render_summary(summary) for summary in view.summaries if summary.rows]
     if notes := [reword(note) for note in view.notes if note not in view.warnings]:

@@ -9,7 +9,7 @@ from modewatch.connectors.status.latest import Latest
 from modewatch.connectors.status.unwatched import list_names
 from modewatch.console.dashboard.alarms import describe_present
 from modewatch.console.dashboard.modes import ShownMode
-from modewatch.console.wording import format_count, format_range
+from modewatch.console.wording import format_count, format_range, name_alarm
 from modewatch.estimation.alarms.messages import format_frequency
 from modewatch.schemas.records import Verdict, rank
 
@@ -53,11 +53,10 @@ def compose_banner(
     caveat = f" {_capitalise(unwatched)}." if unwatched else ""
     if calling := [event for event in live if not event.find_shelving(now)]:
         first, level = calling[0], max((event.lead.published.severity for event in live), key=rank)
-        noun = "alert" if first.lead.published.severity == "alert" else "alarm"
         more = f", and {len(opened) - 1} more" if opened[1:] else ""
         detail = f"{describe_present(latest, first, modes)}{more}.{caveat}"
         priority = first.present_priority
-        return Banner(level, priority, f"{priority.capitalize()}-priority {noun}", detail)
+        return Banner(level, priority, name_alarm(priority), detail)
 
     listing = [status.verdict for status, _ in latest.alarms.unrecorded() if status.site in fresh]
     if listing := [verdict for verdict in listing if verdict not in ("healthy", "unknown")]:

@@ -1,6 +1,7 @@
 """A replay is summarised here in lines and tables, for a terminal or a notebook."""
 
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from rich import box
@@ -9,10 +10,10 @@ from rich.table import Table
 from modewatch.connectors.recording import Recording, RecordingOutline
 from modewatch.console.printing.terminal import plain, say, terminal
 from modewatch.console.report import exceptions, notices, sources
-from modewatch.console.report.basis import ReportBasis, is_excepted, label_event
+from modewatch.console.report.basis import ReportBasis
 from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
 from modewatch.console.report.long.overview import Overview
-from modewatch.console.report.verdict import compose_headline
+from modewatch.console.report.verdict import Headline, compose_headline
 from modewatch.console.wording import (
     format_count,
     format_duration,
@@ -24,9 +25,8 @@ from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus
 from modewatch.schemas.settings import Settings
 
 _MODES_SHOWN = 8
-_EVENTS_SHOWN = 12
+_EVENTS_SHOWN = 20
 _ALARM_RECORDS_SHOWN = 40
-_OVERVIEW_EVENTS_SHOWN = 20
 
 
 class Summary(NamedTuple):
@@ -61,24 +61,21 @@ def print_records(
     statuses: Sequence[NetworkStatus],
     settings: Settings | None = None,
 ) -> None:
-    contents = gather_contents(recording, modes, alarms, statuses, settings)
+    print_contents(gather_contents(recording, modes, alarms, statuses, settings))
+
+
+def print_contents(contents: ReportContents) -> None:
+    """The headline comes last, since that is what stays on the screen."""
     for summary in (
         summarise_modes(contents),
         summarise_ambient(contents),
         summarise_events(contents),
         summarise_exceptions(contents),
     ):
-        if summary.rows:
-            print_table(summary)
-        if summary.remarks:
-            print(*map(plain, summary.remarks), "", sep="\n")
-    alarm_summary = summarise_alarms(contents, alarms)
-    for when, state, severity, priority, peak, message in alarm_summary.rows:
-        print(f"{when:>8}  {state:<7}  {severity.upper():<8}  {plain(message)}")
-        print(
-            f"{'':>{max(len(when), 8) + 21}}"
-            + plain(f"Priority {priority}{peak and ', peak so far '}{peak}.")
-        )
+        _print_summary(summary)
+    alarm_summary = summarise_alarms(contents)
+    for when, state, priority, _, message in alarm_summary.rows:
+        print(f"{when:>8}  {state:<7}  {priority:<6}  {plain(message)}")
     for remark in alarm_summary.remarks:
         print(remark)
     noticed = summarise_notices(contents)
@@ -88,16 +85,25 @@ def print_records(
         print(f"  {when}  {title}: {plain(message)}")
     for remark in noticed.remarks:
         print(remark)
-    for case in sources.cases(contents):
-        print(f"\nThe {case.label} oscillation. {plain(case.cause)}")
-        print(plain(case.finding))
-        for heading, rows in (
-            ("The model points to", case.buses),
-            ("Its energy comes from", case.ranked),
-        ):
+    for facts, *rankings in sources.cases(contents):
+        if facts is not contents.facts_of(contents.rank_events()[0]):  # the headline has those
+            print(f"\nThe {facts.frequency} oscillation, raised at {facts.raised}:")
+            print(plain(f"  Source  {facts.describe_source()}"))
+            print(plain(f"  Cause   {facts.describe_cause()}"))
+        headings = "The model points to", f"The energy at {facts.frequency} comes from"
+        for heading, rows in zip(headings, rankings, strict=True):
             if rows:
-                print(f"{heading}:", *(plain(f"{s:>6.0%}  {place}") for place, s in rows), sep="\n")
-    print(f"\n{plain(compose_headline(contents).sentence)}")
+                shares = (plain(f"{share:>6.0%}  {place}") for place, share in rows)
+                print(f"\n{heading}:", *shares, sep="\n")
+    _print_headline(compose_headline(contents))
+
+
+def _print_headline(headline: Headline) -> None:
+    print(f"\n{plain(headline.sentence)}")
+    facts = [*headline.facts, *headline.limits]
+    width = max((len(fact.label) for fact in facts), default=0)
+    for label, text in facts:
+        print(f"  {label:<{width}}  {plain(text)}")
 
 
 def print_overview(overview: Overview) -> None:
@@ -113,25 +119,16 @@ def print_overview(overview: Overview) -> None:
     if modes:
         headings = "Mode in background noise", "Median damping", "Lowest hour", "Hours seen"
         print_table(Summary(headings, modes))
-    events = [
-        (
-            overview.clock.full(event.start_s),
-            "" if event.onset_s is None else f"{event.start_s - event.earliest_s:.0f} s earlier",
-            (format_duration(event.end_s - event.start_s) if event.end_s else "to the end")
-            + ", then excepted" * is_excepted(event),
-            label_event(event),
-            event.severity,
-            format_peak(event.peak),
-        )
-        for event in overview.number_worst(_OVERVIEW_EVENTS_SHOWN).values()
-    ]
-    if events:
-        print_table(Summary(("Event", "Onset", "Lasted", "Frequency", "Severity", "Peak"), events))
-    if others := len(overview.events) - len(events):
-        print(f"and {format_count(others, 'milder or shorter event')}")
-    if overview.exceptions:
-        print_table(summarise_exceptions(overview))
-    print(f"\n{plain(overview.headline.sentence)}")
+    for summary in summarise_events(overview), summarise_exceptions(overview):
+        _print_summary(summary)
+    _print_headline(overview.headline)
+
+
+def _print_summary(summary: Summary) -> None:
+    if summary.rows:
+        print_table(summary)
+    if summary.remarks:
+        print(*map(plain, summary.remarks), "", sep="\n")
 
 
 def summarise_modes(contents: ReportContents) -> Summary:
@@ -165,34 +162,24 @@ def summarise_ambient(contents: ReportContents) -> Summary:
     return Summary(("Mode in background noise", "Last damping", "Lowest", "Seen"), rows)
 
 
-def summarise_events(contents: ReportContents) -> Summary:
-    clock = contents.clock
-    rows = [
-        (
-            label_event(event),
-            "" if event.kind == "band" else format_percent(event.damping_ratio_pct),
-            "" if event.onset_s is None else clock.moment(event.onset_s),
-            clock.span(event.start_s, event.end_s) + ", then excepted" * is_excepted(event)
-            if event.end_s
-            else f"from {clock.moment(event.start_s)}",
-            format_peak(event.peak),
-        )
-        for event in contents.pick_worst(_EVENTS_SHOWN)
-    ]
-    remarks = _mention_rest(len(contents.events) - len(rows), "milder or shorter alarm")
-    return Summary(("Alarm", "Damping", "Onset", "Open", "Peak"), rows, remarks)
+def summarise_events(basis: ReportBasis) -> Summary:
+    listed = map(basis.facts_of, basis.pick_worst(_EVENTS_SHOWN))
+    rows = [(e.frequency, e.priority, e.damping, e.raised, e.lasted, e.peak) for e in listed]
+    remarks = _mention_rest(len(basis.events) - len(rows), "less urgent alarm")
+    return Summary(("Alarm", "Priority", "Damping", "Raised", "Lasted", "Peak"), rows, remarks)
 
 
 def summarise_exceptions(basis: ReportBasis) -> Summary:
     return Summary(exceptions.HEADINGS, [use.list_cells(basis.clock) for use in basis.exceptions])
 
 
-def summarise_alarms(contents: ReportContents, alarms: Sequence[AlarmRecord]) -> Summary:
+def summarise_alarms(contents: ReportContents) -> Summary:
+    records = (record for event in contents.events for record in event.lead.records)
+    alarms = sorted(records, key=attrgetter("time"))
     rows = [
         (
             contents.clock.moment(alarm.time),
             alarm.state,
-            alarm.severity,
             alarm.priority,
             format_peak(alarm.peak),
             alarm.message,
@@ -200,9 +187,7 @@ def summarise_alarms(contents: ReportContents, alarms: Sequence[AlarmRecord]) ->
         for alarm in alarms[:_ALARM_RECORDS_SHOWN]
     ]
     remarks = _mention_rest(len(alarms) - len(rows), "more alarm record")
-    return Summary(
-        ("Time", "State", "Severity", "Priority", "Peak so far", "Message"), rows, remarks
-    )
+    return Summary(("Time", "State", "Priority", "Peak so far", "Message"), rows, remarks)
 
 
 def summarise_notices(contents: ReportContents) -> Summary:

@@ -9,21 +9,27 @@ from operator import attrgetter
 import numpy as np
 from msgspec.structs import replace
 
-from modewatch.connectors.events.event import GridEvent, Summaries, gather_events
+from modewatch.connectors.events.event import GridEvent, gather_events
 from modewatch.connectors.recording import Recording
 from modewatch.console.charts import scale_shape
-from modewatch.console.report.basis import ReportBasis, is_excepted, label_event
+from modewatch.console.report.basis import Excerpt, ReportBasis, compare_size
 from modewatch.console.report.exceptions import tally_exceptions
+from modewatch.console.report.facts import is_excepted, label_event
 from modewatch.console.report.statuses import StatusTally
 from modewatch.estimation.alarms.messages import format_frequency
 from modewatch.estimation.monitor.own_signals import add_own_signals
 from modewatch.schemas.limits import resolve_limits
-from modewatch.schemas.records import AlarmRecord, ModeRecord, NetworkStatus, Peak, ShapeEntry, rank
+from modewatch.schemas.records import (
+    PRIORITIES,
+    AlarmRecord,
+    ModeRecord,
+    NetworkStatus,
+    Peak,
+    ShapeEntry,
+)
 from modewatch.schemas.samples import Block
 from modewatch.schemas.settings import Settings
 
-# Amplitudes that look about equally large to an operator. They only set the order of the page.
-_NOTABLE_AMPLITUDE = {"Hz": 5e-4, "MW": 1, "Mvar": 1, "kV": 0.1, "pu": 5e-4, "A": 5, "deg": 0.05}
 _BRIEF_S = 10
 _BRIEF_CYCLES = 2
 _NEAR = 0.1  # a mode's figure is its alarm's if they differ by no more than this share
@@ -31,7 +37,7 @@ _NEAR = 0.1  # a mode's figure is its alarm's if they differ by no more than thi
 
 @dataclass(frozen=True)
 class ModeHistory:
-    """These are one mode's records, in order of time, and the worst event that it was part of."""
+    """These are one mode's records, in order of time, and the event that it was part of."""
 
     records: list[ModeRecord]
     event: GridEvent | None
@@ -65,7 +71,11 @@ class ModeHistory:
         """Return its fundamental, if a third of its records name one: showing that takes time."""
         named = [record.harmonic_of_hz for record in self.records if record.harmonic_of_hz]
         shown = 3 * len(named) >= len(self.records) and not self.is_main
-        return float(np.median(named)) if shown else None
+        if not shown:
+            return None
+        hz = float(np.median(named))
+        is_alarms = self.event and abs(self.event.frequency_hz - hz) <= _NEAR * hz
+        return self.event.frequency_hz if self.event and is_alarms else hz
 
     @property
     def remark(self) -> str:
@@ -89,14 +99,14 @@ class ModeHistory:
         """Return its largest amplitude, as its alarm gives it if that was its alarm's peak."""
         if self.event and self.event.peak and self.has_alarms_peak:
             return self.event.peak
-        return max(self.sizes.values(), key=_size, default=None)
+        return max(self.sizes.values(), key=compare_size, default=None)
 
     @cached_property
     def has_alarms_peak(self) -> bool:
         """Tell whether it is its alarm's own mode, and was tracked while that was largest."""
         peak = self.event.peak if self.event and self.is_main else None
-        measured = [_size(record.measured) for record in self.records if record.measured]
-        return bool(peak and (not measured or max(measured) >= (1 - _NEAR) * _size(peak)))
+        measured = [compare_size(record.measured) for record in self.records if record.measured]
+        return bool(peak and (not measured or max(measured) >= (1 - _NEAR) * compare_size(peak)))
 
     @cached_property
     def sizes(self) -> dict[float, Peak | ShapeEntry]:
@@ -111,12 +121,15 @@ class ModeHistory:
     @cached_property
     def peak(self) -> ModeRecord | None:
         """Return the largest of its records that carry a shape, scaled to what was measured."""
-        return self.peak_between(self.first.time, self.last.time)
-
-    def peak_between(self, start_s: float, end_s: float) -> ModeRecord | None:
-        during = (record for record in self.shaped if start_s <= record.time <= end_s)
-        top = max(during, key=lambda r: _size(r.measured or r.shape[0]), default=None)
-        return replace(top, shape=scale_shape(top.shape, top.measured)) if top else None
+        top = max(self.shaped, key=lambda r: compare_size(r.measured or r.shape[0]), default=None)
+        if not top:
+            return None
+        size, largest = top.measured, self.largest
+        # The same amplitude, measured a moment apart, must not show as two.
+        if size and largest and (size.pmu, size.channel) == (largest.pmu, largest.channel):
+            is_same = size.amplitude >= (1 - _NEAR) * largest.amplitude
+            size = replace(size, amplitude=largest.amplitude) if is_same else size
+        return replace(top, shape=scale_shape(top.shape, size))
 
     @cached_property
     def typical(self) -> ModeRecord:
@@ -148,20 +161,16 @@ class ModeHistory:
     @cached_property
     def importance(self) -> tuple[int, float]:
         """Rank by alarm, then size. Lasting counts for the first seconds only, to sink blips."""
-        size = max(map(_size, self.sizes.values()), default=0.0)
-        level = rank(self.event.severity) if self.event and self.is_main else 0
+        size = max(map(compare_size, self.sizes.values()), default=0.0)
+        level = 1 + PRIORITIES.index(self.event.priority) if self.event and self.is_main else 0
         return level, size * min(len(self.records), 10) ** 2
-
-
-def _size(entry: Peak | ShapeEntry) -> float:
-    return entry.amplitude / _NOTABLE_AMPLITUDE.get(entry.unit, 1.0)
 
 
 @dataclass(frozen=True)
 class ReportContents(ReportBasis):
     recording: Recording
     tracks: list[ModeHistory]  # of the filters, the most important first
-    ambient: list[ModeHistory]  # of the mode meter: any with an alert first, then the longest seen
+    ambient: list[ModeHistory]  # of the mode meter: any with an alarm first, then the longest seen
     statuses: Sequence[NetworkStatus]
 
     @cached_property
@@ -195,12 +204,8 @@ class ReportContents(ReportBasis):
         return [track for track in self.ambient[:4] if track.event or len(track.records) >= least]
 
     @property
-    def mode_count(self) -> int:
-        return len({(t.first.network, t.first.mode_id) for t in (*self.tracks, *self.ambient)})
-
-    @property
     def main_oscillations(self) -> list[GridEvent]:
-        """Return the few events that get charts of their own, the worst first."""
+        """Return the few events that get charts of their own, the most urgent first."""
         return self.rank_events("oscillation")[:3]
 
     def track_of(self, event: GridEvent) -> ModeHistory | None:
@@ -216,11 +221,12 @@ def gather_contents(
     alarms: Sequence[AlarmRecord],
     statuses: Sequence[NetworkStatus],
     settings: Settings | None = None,
-    summaries: Summaries | None = None,
+    excerpt: Excerpt | None = None,
 ) -> ReportContents:
-    """`summaries` are for alarms that go on beyond these statuses."""
+    """An excerpt's events stand in for `alarms`."""
     settings, tally = settings or Settings(), StatusTally.of(statuses)
-    events = gather_events(alarms, {**tally.summaries, **(summaries or {})})
+    events = list(excerpt.events.values()) if excerpt else gather_events(alarms, tally.summaries)
+    subject = excerpt and excerpt.events[excerpt.number]
     tracks = _tracks([m for m in modes if m.kind != "ambient"], events, "oscillation")
     exceptions = []
     if statuses or events:
@@ -230,11 +236,19 @@ def gather_contents(
             for track, own in zip(tracks, levels, strict=True)
         ]
         exceptions = tally_exceptions(sorted(modes, key=attrgetter("time")), settings)
-    tracks.sort(key=lambda track: track.importance, reverse=True)
+    tracks.sort(key=lambda t: (t.is_main and t.event is subject, t.importance), reverse=True)
     ambient = _tracks([m for m in modes if m.kind == "ambient"], events, "ambient")
     ambient.sort(key=lambda track: (not track.event, -len(track.records)))
     return ReportContents(
-        recording, settings, events, tally, tracks, ambient, statuses, exceptions=exceptions
+        recording,
+        settings,
+        events,
+        tally,
+        tracks,
+        ambient,
+        statuses,
+        exceptions=exceptions,
+        excerpt=excerpt,
     )
 
 
@@ -245,6 +259,8 @@ def _tracks(modes: list[ModeRecord], events: list[GridEvent], kind: str) -> list
     own = {(e.last.network, e.alarm_id): e for e in events if e.kind == kind}
     links = [(e, record.mode_id) for e in own.values() for record in e.lead.records]
     links += [(e, m.mode_id) for m in modes if (e := own.get((m.network, m.alarm_id or "")))]
-    links.sort(key=lambda link: (link[0].last.mode_id == link[1], rank(link[0].severity)))
+    links.sort(
+        key=lambda link: (link[0].last.mode_id == link[1], PRIORITIES.index(link[0].priority))
+    )
     event_of = {(event.last.network, mode_id): event for event, mode_id in links}
     return [ModeHistory(records, event_of.get(key)) for key, records in by_mode.items()]

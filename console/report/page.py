@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from modewatch.connectors.recording import Recording, RecordingOutline
 from modewatch.console.charts import plotly_js
 from modewatch.console.report import (
+    energy,
     notices,
     quality,
     shapes,
@@ -41,15 +42,17 @@ class PageContext(NamedTuple):
 
 
 # In the order of the page. Each gives the values that templates/<name>.html sees as `section`.
-_SECTIONS = {
-    "notices": notices.describe,
+_SECTIONS: dict[str, Callable[[ReportContents], Any]] = {
     "signals": signals.describe,
-    "spectra": spectra.describe,
     "sources": sources.describe,
+    "energy": energy.describe,
+    "spectra": spectra.describe,
     "trends": trends.describe,
     "shapes": shapes.describe,
     "ambient": trends.describe_ambient,
     "timeline": timeline.describe,
+    "exceptions": lambda contents: contents.exceptions,
+    "notices": notices.describe,
     "quality": quality.describe,
 }
 

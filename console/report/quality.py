@@ -44,7 +44,6 @@ def describe(contents: ReportContents) -> dict[str, Any]:
 
     flawed = sorted((row for row in losses if row.missing_pct), key=lambda row: -row.missing_pct)
     return {
-        "duration_s": end_s - first_s,
         "missing_pct": 100 * (1 - present.sum() / expected.sum()),
         "complete": len(losses) - len(flawed),
         "rows": flawed[:_ROWS],

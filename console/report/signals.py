@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from modewatch.connectors.events.event import GridEvent
-from modewatch.console.report.basis import label_event
 from modewatch.console.report.contents import ModeHistory, ReportContents
 from modewatch.console.report.series import extremes, moving_mean, off_scale, round_values
 from modewatch.estimation.numerics.signals import angle_to_frequency, derive_signals, unwrap_angle
@@ -162,7 +161,7 @@ def panel_of(
         "whole": whole,
     }
     if event:
-        label, frequency_hz = label_event(event), event.frequency_hz
+        label, frequency_hz = contents.facts_of(event).frequency, event.frequency_hz
     elif track and track.peak:
         label, frequency_hz = track.label, track.peak.frequency_hz
     else:

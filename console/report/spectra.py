@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from modewatch.connectors.events.event import GridEvent
 from modewatch.console.charts import scale_shape
-from modewatch.console.report.basis import is_excepted, label_event
 from modewatch.console.report.contents import ModeHistory, ReportContents
+from modewatch.console.report.facts import is_excepted
 from modewatch.console.report.signals import PlottedSignal, find_main_signal, line
 from modewatch.estimation.alarms.messages import band_name
 from modewatch.estimation.node.bands import EDGES_HZ, new_bands, read_levels, step_bands
@@ -131,9 +131,10 @@ def _trace_event(event: GridEvent, contents: ReportContents) -> dict[str, Any]:
                 amplitudes[round(status.time) - clock.start_s] = float(f"{own.now.amplitude:.4g}")
     order = next((nth for nth, other in enumerate(contents.featured) if other is track), 0)
     drawn = line(np.arange(len(amplitudes), dtype=float), amplitudes, _POINTS)
-    label = label_event(event)
+    facts = contents.facts_of(event)
+    label = facts.frequency
     chart = {"lines": [drawn | {"label": label, "order": order}], "title": f"± {top.unit}"}
-    remark = f"The alarm raised at {clock.moment(event.start_s)}, while it was open."
+    remark = f"The alarm raised at {facts.raised}, while it was open."
     return {"mode": label, "remark": remark, "top": top, "chart": chart}
 
 

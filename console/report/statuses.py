@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from modewatch.connectors.recording import RecordingOutline
 from modewatch.connectors.status.alarm_history import TimedSummary
 from modewatch.pipelines.archives.output import StatusRun
-from modewatch.schemas.records import VERDICTS, NetworkStatus, Notice, rank
+from modewatch.schemas.records import VERDICTS, NetworkStatus, Notice, Priority, rank
+from modewatch.schemas.samples import PmuConfiguration
 
 HEALTHY, UNKNOWN = rank("healthy"), rank("unknown")
+UNRECORDED_PRIORITY: Priority = "medium"  # of an alarm that only a status tells of
 # Every time zone's hours begin at a multiple of this.
 SLOT_S = 900
 _UNKNOWN_BIT = 1 << UNKNOWN
@@ -24,6 +27,14 @@ class PmuTally:
     longest_outage_s: int = 0
     outage: range = range(0)  # the latest
 
+    def add(self, health: str, windows: range) -> None:
+        self.seconds[health] += len(windows)
+        if health != "gappy":
+            goes_on = bool(self.outage) and self.outage.stop == windows.start
+            self.outages += not goes_on
+            self.outage = range(self.outage.start if goes_on else windows.start, windows.stop)
+            self.longest_outage_s = max(self.longest_outage_s, len(self.outage))
+
 
 @dataclass
 class NoticeTally:
@@ -33,7 +44,8 @@ class NoticeTally:
 
 
 class StatusTally:
-    def __init__(self, runs: Iterable[StatusRun]) -> None:
+    def __init__(self, runs: Iterable[StatusRun], whole: RecordingOutline | None = None) -> None:
+        """Runs come in order of time. Where `whole` has none, all of its PMUs were silent."""
         # For each second of a slot, a bit for each verdict of any network, and one for assessing.
         self._slots: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(SLOT_S, np.uint8))
         self._ranges_hz: dict[str, tuple[float, float]] = {}  # each network's widest
@@ -42,10 +54,15 @@ class StatusTally:
         self.pmus: dict[str, PmuTally] = defaultdict(PmuTally)
         self.notices: dict[tuple[str, str], NoticeTally] = {}  # by kind and PMU
         self.summaries: dict[tuple[str, str], TimedSummary] = {}  # by network and alarm id
+        fleet, windows = (whole.fleet, whole.windows) if whole else ((), range(0))
+        reached = windows.start
         for run in runs:
+            self._add_gap(range(reached, run.windows.start), fleet)
+            reached = max(reached, run.windows.stop)
             self._add_status(run)
             self._add_health(run)
             self._add_notices(run)
+        self._add_gap(range(reached, windows.stop), fleet)
 
     @classmethod
     def of(cls, statuses: Sequence[NetworkStatus]) -> "StatusTally":
@@ -74,14 +91,14 @@ class StatusTally:
     def slots(self) -> list[int]:
         return sorted(self._slots)
 
-    @property
-    def replayed_s(self) -> int:
-        return sum(int(np.count_nonzero(bits)) for bits in self._slots.values())
-
-    def count_judged_s(self, slot: int) -> int:
-        """Count the seconds in which every network had a verdict."""
-        bits = self._slots[slot]
-        return int(np.sum((bits > 0) & (bits & _UNKNOWN_BIT == 0)))
+    def count_unjudged_s(self, windows: range) -> int:
+        """Count those of the windows in which any network had no verdict."""
+        slots = range(windows.start // SLOT_S, (windows.stop - 1) // SLOT_S + 1)
+        judged_s = 0
+        for slot in filter(self._slots.__contains__, slots):
+            bits = self._slots[slot][_cut_slot(slot, windows)]
+            judged_s += int(np.sum((bits > 0) & (bits & _UNKNOWN_BIT == 0)))
+        return len(windows) - judged_s
 
     def count_assessing_s(self, slot: int) -> int:
         return int(np.count_nonzero(self._slots[slot] & _ASSESSING_BIT))
@@ -103,8 +120,7 @@ class StatusTally:
 
     def _mark(self, windows: range, bits: int) -> None:
         for slot in range(windows.start // SLOT_S, (windows.stop - 1) // SLOT_S + 1):
-            own = slice(max(windows.start - slot * SLOT_S, 0), windows.stop - slot * SLOT_S)
-            self._slots[slot][own] |= bits
+            self._slots[slot][_cut_slot(slot, windows)] |= bits
 
     def _add_status(self, run: StatusRun) -> None:
         status, network = run.status, run.status.network
@@ -123,15 +139,13 @@ class StatusTally:
 
     def _add_health(self, run: StatusRun) -> None:
         for pmu, health in run.troubled.items():
-            tally = self.pmus[pmu]
-            health = "gappy" if health == "sparse" else health  # frames come, but too few to use
-            tally.seconds[health] += run.seconds
-            if health != "gappy":
-                goes_on = bool(tally.outage) and tally.outage.stop == run.windows.start
-                tally.outages += not goes_on
-                start = tally.outage.start if goes_on else run.windows.start
-                tally.outage = range(start, run.windows.stop)
-                tally.longest_outage_s = max(tally.longest_outage_s, len(tally.outage))
+            # In a sparse PMU frames come, but too few to use.
+            self.pmus[pmu].add("gappy" if health == "sparse" else health, run.windows)
+
+    def _add_gap(self, windows: range, fleet: Sequence[PmuConfiguration]) -> None:
+        if windows and fleet:
+            for pmu in dict.fromkeys([*(own.pmu for own in fleet), *self.pmus]):
+                self.pmus[pmu].add("silent", windows)
 
     def _add_notices(self, run: StatusRun) -> None:
         for notice in run.status.notices:
@@ -142,6 +156,10 @@ class StatusTally:
             if run.time > last_s:
                 tally.seconds += run.seconds
             tally.notice, tally.spells[-1][1] = notice, run.time
+
+
+def _cut_slot(slot: int, windows: range) -> slice:
+    return slice(max(windows.start - slot * SLOT_S, 0), windows.stop - slot * SLOT_S)
 
 
 def _rank_worst(bits: int) -> int:

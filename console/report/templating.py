@@ -10,9 +10,8 @@ from markupsafe import Markup
 from modewatch.console import wording
 from modewatch.console.charts import STATIC
 from modewatch.console.report import exceptions
-from modewatch.console.report.basis import ReportBasis, is_excepted, label_event
-from modewatch.estimation.alarms.messages import describe_origin
-from modewatch.schemas.records import PRIORITIES, rank
+from modewatch.console.report.basis import ReportBasis
+from modewatch.schemas.records import PRIORITIES
 
 _HERE = Path(__file__).parent
 
@@ -43,18 +42,14 @@ def _templates() -> Environment:
         counted=wording.format_count,
         duration=wording.format_duration,
         figure=wording.format_number,
-        label=label_event,
-        origin=describe_origin,
         percent=wording.format_percent,
         amplitude=wording.format_amplitude,
         script_json=_script_json,
     )
-    environment.tests.update(excepted=is_excepted)
     environment.globals.update(
         exception_headings=exceptions.HEADINGS,
         notice_titles=wording.NOTICE_TITLES,
         priorities=PRIORITIES,
-        rank=rank,
         static=lambda name: Markup((STATIC / name).read_text("utf-8")),
     )
     return environment

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from modewatch.connectors.events.event import GridEvent
-from modewatch.console.report.basis import label_event
 from modewatch.console.report.contents import ReportContents
-from modewatch.console.report.statuses import HEALTHY
-from modewatch.schemas.records import VERDICTS
+from modewatch.console.report.statuses import HEALTHY, UNKNOWN, UNRECORDED_PRIORITY
+from modewatch.schemas.records import PRIORITIES
 
 _EVENTS = 12
 _STEPS = 8  # listed for one alarm
 _STRETCHES = 600  # along one bar: each is at least a pixel wide
-_LEVELS = (*VERDICTS[: HEALTHY + 1], "assessing", *VERDICTS[HEALTHY + 1 :])  # from best to worst
+_LEVELS = ("healthy", "assessing", "unknown", *PRIORITIES)  # from best to worst
 
 
 def describe(contents: ReportContents) -> dict[str, Any]:
     events = contents.pick_worst(_EVENTS)
     rows = [{"label": "Verdict", "spans": _spans(_levels(contents))}]
-    for number, event in enumerate(events, 1):
-        label = f"{number} · {'band' if event.kind == 'band' else label_event(event)}"
-        rows.append({"label": label, "spans": _spans(_severities(event, contents))})
+    for event in events:
+        facts = contents.facts_of(event)
+        label = f"{facts.number} · {'band' if event.kind == 'band' else facts.frequency}"
+        rows.append({"label": label, "spans": _spans(_priorities([event], contents))})
     return {
         "events": events,
         "courses": [_list_steps(event) for event in events],
@@ -33,27 +33,35 @@ def describe(contents: ReportContents) -> dict[str, Any]:
 
 
 def _list_steps(event: GridEvent) -> dict[str, Any]:
-    """List an alarm's course, and cut a long one to its start, its worst and its end."""
+    """List an alarm's course, and cut a long one to its start, its highest priority and its end."""
     steps = records = event.lead.records
     if len(records) > _STEPS:
-        chosen = [*records[: _STEPS - 2], event.worst, event.last]
+        highest = max(records, key=lambda record: PRIORITIES.index(record.priority))
+        chosen = [*records[: _STEPS - 2], highest, event.last]
         steps = [record for record in records if record in chosen]
-    return {"kind": event.kind, "steps": steps, "skipped": len(records) - len(steps)}
+    return {"event": event, "steps": steps, "skipped": len(records) - len(steps)}
 
 
 def _levels(contents: ReportContents) -> np.ndarray:
     """Return each window's index in _LEVELS."""
-    levels = np.array([_LEVELS.index(verdict) for verdict in VERDICTS])[contents.verdicts]
+    verdicts, priorities = contents.verdicts, _priorities(contents.events, contents)
     assessing = contents.tally.mark_assessing(contents.recording.windows)
-    return np.maximum(levels, assessing * _LEVELS.index("assessing"))
+    conditions = {
+        UNRECORDED_PRIORITY: verdicts > UNKNOWN,
+        "unknown": verdicts != HEALTHY,
+        "assessing": assessing,
+    }
+    levels = np.select(list(conditions.values()), list(map(_LEVELS.index, conditions)))
+    return np.where((verdicts > UNKNOWN) & (priorities >= 0), priorities, levels)
 
 
-def _severities(event: GridEvent, contents: ReportContents) -> np.ndarray:
-    """Return the alarm's index in _LEVELS for each window, or -1 where it was not open."""
-    ranks = np.full(len(contents.verdicts), -1)
-    for record in event.lead.records:
-        window = max(round(record.time) - 1 - contents.clock.start_s, 0)
-        ranks[window:] = -1 if record.state == "cleared" else _LEVELS.index(record.severity)
+def _priorities(events: list[GridEvent], contents: ReportContents) -> np.ndarray:
+    """Return the index in _LEVELS of each window's highest priority, or -1 where none was open."""
+    ranks, origin_s = np.full(len(contents.verdicts), -1), contents.clock.start_s
+    for event in events:
+        for windows, priority in contents.list_priorities(event):
+            own = ranks[windows.start - origin_s : windows.stop - origin_s]
+            np.maximum(own, _LEVELS.index(priority), out=own)
     return ranks
 
 

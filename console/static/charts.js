@@ -11,7 +11,15 @@ const modewatch = (() => {
   const colour = (name) => look.getPropertyValue(`--${name}`).trim();
   const faint = (name) => `${colour(name)}2e`;
   const SYMBOLS = ["circle", "square", "diamond", "triangle-up"];
-  const HATCHES = { healthy: "", assessing: "-", unknown: "/", alert: ".", alarm: "|", critical: "x" };
+  // Each level of a timeline has a name, a colour and a hatching.
+  const LEVELS = {
+    healthy: ["No alarm", "healthy", ""],
+    assessing: ["Assessing", "assessing", "-"],
+    unknown: ["Unknown", "unknown", "/"],
+    low: ["Low priority", "alert", "."],
+    medium: ["Medium priority", "alarm", "|"],
+    high: ["High priority", "critical", "x"],
+  };
 
   // Plotly reads labels as a subset of HTML, links included.
   const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
@@ -49,7 +57,7 @@ const modewatch = (() => {
   function markOnset(clock, onset) {
     if (!(onset > 0)) return [];
     const x = at(clock, onset);
-    const label = { text: "onset", textposition: "start", textangle: 0, xanchor: "right", yanchor: "bottom", font: { size: 11, color: colour("muted") } };
+    const label = { text: "onset", textposition: "start", textangle: 0, xanchor: "right", yanchor: "bottom", font: { size: 12, color: colour("muted") } };
     return [{ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: colour("muted"), width: 1, dash: "dash" }, label }];
   }
 
@@ -79,7 +87,7 @@ const modewatch = (() => {
       layout: layout({
         showlegend: false,
         margin: { l: data.span ? 64 : 84, r: 24, t: 4, b: 24 },
-        xaxis: { ...timeAxis(clock, data.span), nticks: data.span ? 5 : 8 },
+        xaxis: timeAxis(clock, data.span),
         yaxis: titled(plain(data.unit ?? ""), { nticks: 5, exponentformat: "none" }),
         yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
         shapes: [
@@ -123,17 +131,18 @@ const modewatch = (() => {
     ];
   }
 
-  // The alarm levels across a chart of damping, named in its right margin.
+  // The levels of damping across a chart of damping, named in its right margin.
   function zones({ alertPct, alarmPct, criticalPct }) {
     const across = { xref: "paper", x0: 0, x1: 1 };
     const levels = [["alert", alertPct, alarmPct, "dot"], ["alarm", alarmPct, criticalPct, "dash"], ["critical", criticalPct, -100, "solid"]];
+    const names = { alert: `poor ${alertPct}%`, alarm: `very poor ${alarmPct}%`, critical: "growing" };
     return {
       shapes: levels.flatMap(([level, y, floor, dash]) => [
         { ...band(across, { y0: floor, y1: y }, colour(`${level}-wash`)), opacity: 0.45 },
         { type: "line", layer: "between", ...across, y0: y, y1: y, line: { color: colour(level), width: 1, dash } },
       ]),
       annotations: levels.map(([level, y]) => ({
-        text: `${level} ${y}%`, font: { color: colour(level) },
+        text: names[level], font: { color: colour(level) },
         xref: "paper", x: 1, xanchor: "left", xshift: 4, y, showarrow: false,
       })),
     };
@@ -217,17 +226,16 @@ const modewatch = (() => {
 
   function timeline({ rows }, clock) {
     const spans = rows.flatMap((row, y) => row.spans.map((span) => ({ ...span, y })));
-    const traces = Object.entries(HATCHES).map(([level, shape]) => {
+    const traces = Object.entries(LEVELS).map(([level, [name, tone, shape]]) => {
       const own = spans.filter((span) => span.level === level);
-      const name = level[0].toUpperCase() + level.slice(1);
       return {
         type: "bar", orientation: "h", name, width: 0.7, y: own.map((span) => span.y),
         base: own.map((span) => at(clock, span.start)),
         x: own.map((span) => (span.end - span.start) * (clock.dated ? 1000 : 1)),
         hovertext: own.map((span) => `${name} for ${span.end - span.start} s`), hoverinfo: "text",
         marker: {
-          color: colour(`${level}-wash`), line: { color: colour(level), width: 1 },
-          pattern: { shape, fgcolor: colour(level), bgcolor: colour(`${level}-wash`), size: 6, solidity: 0.3 },
+          color: colour(`${tone}-wash`), line: { color: colour(tone), width: 1 },
+          pattern: { shape, fgcolor: colour(tone), bgcolor: colour(`${tone}-wash`), size: 6, solidity: 0.3 },
         },
       };
     });
@@ -267,7 +275,7 @@ const modewatch = (() => {
         colorbar: { thickness: 10, outlinewidth: 0, x: 1, tickvals: powers, ticktext: powers.map((power) => `±${+`1e${power}`}`), title: { text: plain(unit) } },
       }],
       layout: layout({
-        margin: { l: 84, r: 92, t: 8, b: 24, autoexpand: false }, xaxis: timeAxis(clock),
+        margin: { l: 84, r: 92, t: 8, b: 28, autoexpand: false }, xaxis: timeAxis(clock),
         yaxis: titled("Frequency, Hz", { type: "log", tickvals: ticks, ticktext: ticks.map(String), showgrid: false }),
       }),
     };
@@ -287,32 +295,28 @@ const modewatch = (() => {
     };
   }
 
-  const kinds = { signal, spectrogram, levels, trends, compass, timeline, coverage };
+  function energy({ lines, span }, clock) {
+    const named = (order) => ({ color: colour(`mode-${order % 4}`), width: order ? 1.6 : 2.6, dash: ["solid", "dash", "dot"][order % 3] });
+    const traces = lines.map(({ t, y, label, named: isNamed }, order) => ({
+      x: times(clock, t), y, name: plain(label), mode: "lines", showlegend: isNamed, legendrank: order + 1,
+      line: isNamed ? named(order) : { color: colour("measured"), width: 0.6 }, hoverlabel: { namelength: -1 },
+    }));
+    return {
+      data: traces.reverse(),
+      layout: layout({
+        showlegend: true, xaxis: timeAxis(clock, span),
+        yaxis: titled("Energy out of the bus, MW·rad", { exponentformat: "none", zeroline: true, zerolinecolor: colour("rule") }),
+      }),
+    };
+  }
+
+  const kinds = { signal, spectrogram, levels, energy, trends, compass, timeline, coverage };
 
   /** Shows a figure in an element, or brings the one that is there up to date. */
-  function show(element, figure) {
-    const config = { responsive: true, displayModeBar: false, showTips: false, doubleClick: "reset" };
+  function show(element, figure, options) {
+    const config = { responsive: true, displayModeBar: false, showTips: false, doubleClick: "reset", ...options };
     return Plotly.react(element, { ...figure, config });
   }
 
-  const draw = (element, kind, data, clock) => show(element, kinds[kind](data, clock));
-
-  /** Draws each [data-chart] under `root` from the JSON inside it, then sets root's data-drawn. */
-  async function drawPage(root) {
-    const clock = JSON.parse(root.dataset.clock);
-    const elements = [...root.querySelectorAll("[data-chart]")];
-    for (const event of ["beforeprint", "afterprint"]) {
-      addEventListener(event, () => {
-        document.body.classList.toggle("printing", event === "beforeprint");
-        elements.forEach((element) => Plotly.relayout(element, { width: element.clientWidth }));
-        if (event === "afterprint") elements.forEach((element) => Plotly.relayout(element, { width: null }));
-      });
-    }
-    for (const element of elements) {
-      await draw(element, element.dataset.chart, JSON.parse(element.firstElementChild.textContent), clock);
-    }
-    root.dataset.drawn = "";
-  }
-
-  return { draw, drawPage, markOnset, show, kinds, parts: { SYMBOLS, axis, colour, layout, plain, timeAxis, times, titled, zones } };
+  return { markOnset, show, kinds, parts: { SYMBOLS, axis, colour, layout, plain, timeAxis, times, titled, zones } };
 })();

@@ -39,9 +39,9 @@ def measure_energy_flows(parts: Iterable[tuple[NodeEstimate, Estimate]]) -> tupl
     flows = []
     for node_estimate, mode in parts:
         z = mode.phasors.tolist()
-        for p, q, buses in _find_line_rows(node_estimate.signals):
+        for p, q, buses in find_line_rows(node_estimate.signals):
             levels = [node_estimate.sizes[v] if v >= 0 else 0.0 for _, v in buses]
-            live = next((i for i, level in enumerate(levels) if 2 * level > max(levels)), 0)
+            live = pick_live_bus(levels)
             (angle, v), level = buses[live], levels[live]
             active = z[p] * (math.tau * z[angle]).conjugate() / 2
             rate = active.real
@@ -53,8 +53,13 @@ def measure_energy_flows(parts: Iterable[tuple[NodeEstimate, Estimate]]) -> tupl
     return tuple(sorted(flows, key=lambda flow: -abs(flow.rate))[:_LINES_KEPT])
 
 
+def pick_live_bus(levels: list[float]) -> int:
+    """Return the place of the first voltage that is over half of the highest."""
+    return next((i for i, level in enumerate(levels) if 2 * level > max(levels)), 0)
+
+
 def has_lines(signals: tuple[Signal, ...]) -> bool:
-    return bool(_find_line_rows(signals))
+    return bool(find_line_rows(signals))
 
 
 def accumulate_energy(
@@ -120,7 +125,7 @@ def name_place(source: Source, grid: GridDescription) -> str:
 
 
 @lru_cache(maxsize=8192)
-def _find_line_rows(signals: tuple[Signal, ...]) -> list[tuple[int, int, list[tuple[int, int]]]]:
+def find_line_rows(signals: tuple[Signal, ...]) -> list[tuple[int, int, list[tuple[int, int]]]]:
     """Return the rows of each line's P and Q, and of the angle and voltage of each possible bus.
 
     A row that is absent is -1. A PMU's own frequency will not do for the angle: it is filtered,

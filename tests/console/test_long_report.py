@@ -14,20 +14,24 @@ from dashboards import Script, chromium
 from msgspec.structs import replace
 
 from modewatch.connectors.archive.pieces import Archive
+from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.writer import HistoryWriter
 from modewatch.console.commands.replay import replay
 from modewatch.console.printing.progress import show_progress
-from modewatch.console.report.long.ambient import BriefMode, gather_ambient_modes
-from modewatch.console.report.long.events import plan_pages, write_event_list
+from modewatch.console.report.long.ambient import gather_ambient_modes
+from modewatch.console.report.long.events import plan_pages
 from modewatch.console.report.long.hours import lay_out_calendar
 from modewatch.console.report.long.overview import Overview
 from modewatch.console.report.long.page import render_long_report
 from modewatch.console.report.statuses import StatusTally
+from modewatch.console.report.tables import write_event_list
 from modewatch.console.wording import Clock
 from modewatch.estimation.simulation import TYPICAL_AMBIENT, Event, Outage, Scenario, simulate
+from modewatch.pipelines.archives.history import fill_history
 from modewatch.pipelines.archives.output import STATUSES, StatusRun, read_lines, read_statuses
 from modewatch.pipelines.archives.partial_output import PartialOutput
 from modewatch.pipelines.archives.segments import Segment
-from modewatch.schemas.records import NetworkStatus, Peak
+from modewatch.schemas.records import ModeRecord, NetworkStatus, Peak, ShapeEntry
 from modewatch.schemas.samples import PmuConfiguration
 from modewatch.schemas.settings import Settings
 
@@ -67,16 +71,19 @@ def test_in_a_browser_the_list_sorts_and_leads_to_each_event(out, require_tool):
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda complaint: complaints.append(complaint))
         page.goto((out / "report.html").as_uri())
-        assert page.inner_text("h1").startswith("Alarm: 2 events") and HOSTILE in page.inner_text(
-            "h1"
-        )
+        assert "oscillation at 1.30 Hz" in page.inner_text("h1")
+        assert HOSTILE in page.inner_text("#findings")
         assert page.locator("img").count() == 0
 
         hours = page.locator("#calendar td[title]")
         titles = [hour.get_attribute("title") for hour in hours.all()]
         assessed = r"; \d s assessing a disturbance"  # the larger event's first cycles
-        assert re.fullmatch(rf"Alarm; 10 min( \d+ s)? not watched{assessed}", titles[0])
-        assert titles[1:] == ["Alarm", "Unknown; 55 min not watched"]
+        first = (
+            r"Medium-priority alarm; 1 event began; \d s of start-up; 10 min( \d+ s)? not judged"
+        )
+        assert re.fullmatch(first + assessed, titles[0])
+        assert titles[1] == "Medium-priority alarm; 1 event began"
+        assert titles[2:] == ["No alarm; 55 min outside the recording"]
         assert hours.all_inner_texts() == ["1", "1", ""]
 
         worst = page.locator("#quality tbody tr").first.locator("th, td").all_inner_texts()
@@ -94,8 +101,8 @@ def test_in_a_browser_the_list_sorts_and_leads_to_each_event(out, require_tool):
 
         page.locator("#event-2 a").click()
         page.wait_for_selector("main[data-drawn]")
-        assert "an oscillation at 0.60 Hz" in page.inner_text("h1")
-        assert "The page shows its first 11 min; it cleared at" in page.inner_text("header")
+        assert "oscillation at 0.60 Hz" in page.inner_text("h1")
+        assert "The charts show only its first 11 min." in page.inner_text("header")
         assert page.locator(".chart .main-svg").count() > 5
         page.get_by_role("link", name="All events").click()
         assert page.url.endswith("report.html#event-2") and not complaints
@@ -131,10 +138,20 @@ def test_what_was_not_watched_never_reads_as_healthy(runs, damaged, title):
     assert overview_of(runs, range(9000), damaged).headline.title == title
 
 
+@pytest.mark.parametrize("start_s", [0, 1000])
+@pytest.mark.parametrize(("unknown_s", "level"), [(2, "healthy"), (40, "unknown")])
+def test_the_first_hour_agrees_with_the_headline_about_start_up(start_s, unknown_s, level):
+    runs = [run(start_s, unknown_s, "unknown"), run(start_s + unknown_s, 8000 - unknown_s)]
+    overview = overview_of(runs, range(start_s, start_s + 8000))
+    first, *later = lay_out_calendar(overview)[0].hours
+    assert (first.level, first.before_s) == (overview.headline.level, start_s) == (level, start_s)
+    assert first.unjudged_s == overview.unjudged_s == unknown_s and later[0].level == "healthy"
+
+
 def test_an_hour_that_was_assessed_says_so_and_was_watched():
     runs = [run(0, 880), run(880, 50, "unknown", assessing=True), run(930, 2670)]
     overview = overview_of(runs, range(3600))
-    hour = lay_out_calendar(overview.tally, [], overview.clock)[0].hours[0]
+    hour = lay_out_calendar(overview)[0].hours[0]
     assert (hour.level, hour.unjudged_s, hour.assessing_s) == ("healthy", 0, 50)
 
 
@@ -154,18 +171,18 @@ def test_summaries_take_little_room_on_disk_and_the_last_gives_the_events_figure
 
     archive = overview_of([], windows).recording
     overview = Overview.read(tmp_path, archive, Settings())
-    assert "an oscillation at 0.70 Hz, of up to ±3600 MW at A" in overview.headline.sentence
-    heading, row = csv.reader(write_event_list(overview, set()).splitlines())
+    assert "oscillation at 0.70 Hz, up to ±3600 MW" in overview.headline.sentence
+    heading, row = csv.reader(write_event_list(overview.events).splitlines())
     assert (heading[16:18], row[17]) == (["page", "onset"], "300.0")
     (page,) = plan_pages(overview, archive, tmp_path)
     assert page.samples.windows.start == 300 - 1 - Settings().recorder.before_s
-    assert list(page.summaries.values()) == [overview.events[0].lead.summary]
+    assert page.excerpt.events == {1: overview.events[0]}
 
 
 def test_an_alarm_in_one_network_hides_no_lack_of_data_in_another():
     overview = overview_of([run(0, 3600, "alarm"), run(0, 900, "unknown", "island")], range(3600))
-    (day,) = lay_out_calendar(overview.tally, [], overview.clock)
-    assert (day.hours[0].level, day.hours[0].unjudged_s) == ("alarm", 900)
+    (day,) = lay_out_calendar(overview)
+    assert (day.hours[0].level, day.hours[0].unjudged_s) == ("medium", 900)
 
 
 @pytest.mark.parametrize(
@@ -181,22 +198,35 @@ def test_the_calendar_keeps_the_hours_of_the_time_zone(zone, date, odd_hours):
     seconds = [odd_hours.get(hour, 3600) for hour in range(24)]
     windows = range(start_s, start_s + sum(seconds))
     overview = overview_of([run(start_s, len(windows))], windows, zone=zone)
-    (day,) = lay_out_calendar(overview.tally, [], overview.clock)
-    assert [hour.seconds for hour in day.hours] == [hour.judged_s for hour in day.hours] == seconds
+    (day,) = lay_out_calendar(overview)
+    assert [hour.seconds for hour in day.hours] == seconds
+    assert not any(hour.unjudged_s or hour.outside_s for hour in day.hours)
+
+
+def ambient_mode(time_s, mode_id, hz, pct):
+    return ModeRecord(
+        time=time_s,
+        network="grid",
+        mode_id=mode_id,
+        kind="ambient",
+        frequency_hz=hz,
+        frequency_std_hz=0.003,
+        damping_ratio_pct=pct,
+        damping_ratio_std_pct=1.0,
+        damping_factor_per_s=2 * np.pi * hz * pct / 100,
+        shape=(ShapeEntry("A", "P", 2.0, "MW", 0.0), ShapeEntry("B", "P", 1.0, "MW", 180.0)),
+    )
 
 
 def test_a_month_s_report_is_small_and_shows_each_mode_by_hour():
-    rng, windows, records = np.random.default_rng(0), range(START_S, START_S + 30 * 86_400), []
-    for time_s in windows[600::600]:
+    windows, records = range(START_S, START_S + 30 * 86_400), []
+    for time_s in windows[900::900]:
         evening = (time_s - 1) % 86_400 // 3600 == 18
         for hz, pct in (0.25, 4.0 if evening else 9.0), (0.38, 12.0):
-            wandering_hz, mode_id = hz * rng.normal(1, 0.015), f"{hz}@{time_s // 5000}"
-            records.append(BriefMode(time_s, "grid", mode_id, "ambient", wandering_hz, pct))
-        if rng.random() < 0.1:
-            records.append(
-                BriefMode(time_s, "grid", str(time_s), "ambient", rng.uniform(0.5, 1.5), 3)
-            )
-    low, high = modes = gather_ambient_modes(records, Clock(windows.start, windows.stop, True))
+            records.append(ambient_mode(time_s, f"{hz}@{time_s // 5000}", hz, pct))
+    fill_history(writer := HistoryWriter(None, Settings()), records, [], [])
+    clock = Clock(windows.start, windows.stop, True)
+    low, high = modes = gather_ambient_modes(History(writer.database), clock)
     assert (low.label, high.label, len(low.days)) == ("0.25 Hz", "0.38 Hz", 30)
     assert (low.find_median(hour=18), low.find_median(hour=17), low.find_median()) == (4, 9, 9)
 

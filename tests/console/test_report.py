@@ -13,7 +13,7 @@ from msgspec.structs import replace as changed
 from modewatch.connectors.recording import Recording
 from modewatch.console.printing.summary import print_records
 from modewatch.console.report import render_report, verdict_sentence
-from modewatch.results import tabulate
+from modewatch.results import ReplayResult, tabulate
 from modewatch.schemas.records import (
     AlarmRecord,
     AlarmSummary,
@@ -22,6 +22,7 @@ from modewatch.schemas.records import (
     Notice,
     Peak,
     ShapeEntry,
+    Source,
 )
 from modewatch.schemas.samples import Block, Channel
 from modewatch.schemas.settings import Settings
@@ -125,23 +126,66 @@ def text(html):
     return " ".join(re.sub(r"<script.*?</script>|<[^>]*>", " ", html).split())
 
 
-def test_the_page_opens_with_the_verdict():
-    run = ringdown()
-    sentence = verdict_sentence(*run)
-    assert sentence == (
-        "Alarm: an oscillation at 0.70 Hz with 1.1% damping, of about ±24.3 MW at North, raised an "
-        "alarm at 30 s, and cleared at 50 s."
+def facts(run):
+    """The labelled facts under the headline."""
+    html = body(run).partition('id="findings"')[2].partition("</dl>")[0]
+    return {label: text(fact) for label, fact in re.findall("<dt>(.*?)</dt><dd>(.*?)</dd>", html)}
+
+
+def test_the_page_opens_with_a_short_headline_and_labelled_facts():
+    run, peak = ringdown(), Peak("North", "P", 33, "MW")
+    found = {"onset": 20.0, "cause": "forced", "evidence": "it has harmonics", "peak": peak}
+    found |= {"sources": (Source("South", "P", "at", 1.0),), "priority": "high"}
+    notices = (Notice("signal-lost", "North", "P is frozen."),)
+    run = run._replace(
+        alarms=[changed(alarm, **found) for alarm in run.alarms],
+        statuses=[changed(status, notices=notices) for status in run.statuses],
     )
-    assert sentence in text(body(run))[:250]
+    headline = "High-priority alarm: forced oscillation at 0.70 Hz, up to ±33 MW."
+    assert text(re.search("<h1.*</h1>", body(run))[0]) == headline
+    assert facts(run) == {
+        "Onset": "20 s",
+        "Raised": "30 s",
+        "End": "50 s",
+        "Frequency": "0.70 Hz",
+        "Damping": "1.1%",
+        "Peak": "±33 MW at North, P",
+        "Source": "at or behind South",
+        "Cause": "looks forced: it has harmonics",
+        "Coverage": "6 s at the start could not be judged",
+        "Notices": "1 to read",
+    }
+    assert verdict_sentence(*run).startswith(f"{headline} Coverage: 6 s")
+    assert re.findall(r'<section id="(\w+)"', body(run))[-2:] == ["notices", "quality"]
 
 
-def test_an_alarm_that_worsens_is_dated_at_each_step():
+def test_priority_is_the_only_scale_of_urgency(capsys):
     run = ringdown()
-    raised, cleared = run.alarms
-    alarms = [changed(raised, severity="alert"), changed(raised, time=35, state="updated"), cleared]
-    sentence = verdict_sentence(*run._replace(alarms=alarms))
-    assert sentence.startswith("Alarm:")
-    assert "raised an alert at 30 s, became an alarm at 35 s" in sentence
+    raised, cleared = (changed(alarm, priority="low", severity="alert") for alarm in run.alarms)
+    larger = changed(raised, time=35, state="updated", priority="high", severity="critical")
+    run = run._replace(alarms=[raised, larger, cleared])
+    result = ReplayResult(run.recording, Settings(), run.modes, run.alarms, run.statuses, [])
+    legend = " ".join(trace.name or "" for trace in result.plot().data)
+    for words in *read_both(run, capsys), repr(result), result._repr_html_(), legend:
+        assert re.search("high.priority", words, re.IGNORECASE)
+        assert not re.search(r"severity|critical|\balert", words, re.IGNORECASE)
+    verdicts, own = (row["spans"] for row in charts(body(run), "timeline")[0]["rows"])
+    spans = [(span["level"], span["start"], span["end"]) for span in own]
+    assert spans == [("low", 29, 34), ("high", 34, 49)] and verdicts[2:4] == own
+
+
+def test_a_large_steady_oscillation_outranks_a_small_growing_one():
+    run = ringdown()
+    small = {"alarm_id": "b", "severity": "critical", "peak": Peak("South", "P", 12, "MW")}
+    alarms = [changed(alarm, **small) for alarm in run.alarms]
+    alarms += [changed(alarm, peak=Peak("North", "P", 99, "MW")) for alarm in run.alarms]
+    assert "up to ±99 MW." in verdict_sentence(*run._replace(alarms=alarms))
+
+
+def test_an_alarm_that_only_the_statuses_tell_of_is_no_all_clear():
+    run = ringdown()._replace(alarms=[])
+    assert verdict_sentence(*run).startswith("Medium-priority alarm:")
+    assert charts(body(run), "timeline")[0]["rows"][0]["spans"][2]["level"] == "medium"
 
 
 def test_no_alarm_owns_up_to_unwatched_pmus():
@@ -153,9 +197,9 @@ def test_no_alarm_owns_up_to_unwatched_pmus():
 
 def test_a_dated_alarm_that_never_clears():
     run = ringdown(start_s=1_700_000_000)
-    sentence = verdict_sentence(*run._replace(alarms=run.alarms[:1]))
-    assert "at 22:13:50 UTC" in sentence
-    assert "had not cleared" in sentence
+    found = facts(run._replace(alarms=run.alarms[:1]))
+    assert found["Raised"] == "2023-11-14 22:13:50 UTC"
+    assert found["End"] == "still open at 2023-11-14 22:14:20 UTC"
 
 
 @pytest.mark.parametrize(
@@ -243,13 +287,13 @@ def test_an_hour_of_blips_keeps_the_page_small_and_the_event_in_sight():
         for t in range(60, 3600)
     ]
     alerts = [
-        changed(run.alarms[0], time=blip.time, alarm_id=blip.mode_id, mode_id="", severity="alert")
+        changed(run.alarms[0], time=blip.time, alarm_id=blip.mode_id, mode_id="", priority="low")
         for blip in blips
     ]
     html = body(run._replace(modes=blips + run.modes, alarms=alerts + run.alarms))
     assert len(html) < 600_000
     assert charts(html, "trends")[0]["modes"][0]["label"] == "0.70 Hz"
-    assert "Alarm: an oscillation at 0.70 Hz" in text(html)
+    assert "Medium-priority alarm: oscillation at 0.70 Hz" in text(html)
     assert charts(body(run), "trends")[0]["span"] == [15, 65]
     drawn = charts(html, "signal")[0]["measured"]["y"]
     power = run.recording.blocks[0].values[0]
@@ -305,8 +349,8 @@ def test_in_a_browser_the_charts_draw_offline_and_names_stay_text(browser, saved
     page.wait_for_selector("main[data-drawn]")
 
     drawn = page.locator(".chart:has(.main-svg :is(.trace, .hm image))")
-    assert drawn.count() == page.locator(".chart").count() == 12
-    assert HOSTILE[0] in page.inner_text("h1")
+    assert drawn.count() == page.locator(".chart").count() == 13
+    assert HOSTILE[0] in page.inner_text("#modes")
     assert HOSTILE[2] in page.text_content(".trends .legend")
     assert "22:13:50" in page.text_content(
         ".trends .xaxislayer-above:has(text)"
@@ -323,7 +367,7 @@ def test_without_javascript_the_verdict_and_tables_still_read(browser, saved):
     run = ringdown()
     page = browser.new_page(java_script_enabled=False)
     page.goto(saved(run))
-    assert page.inner_text("h1") == verdict_sentence(*run)
+    assert verdict_sentence(*run).startswith(page.inner_text("h1") + " Coverage")
     assert "Poor damping at North." in page.inner_text("#alarm-records")
     assert page.locator(".chart:visible").count() == 0
 
@@ -340,7 +384,7 @@ def test_the_range_reached_and_the_notices_are_shown(capsys):
         for s in run.statuses
     ]
     for words in read_both(run._replace(statuses=statuses), capsys):
-        assert "watched was 0.05 to 12.38 Hz (too little unbroken data to reach 0.02 Hz)" in words
+        assert "0.05 to 12.38 Hz (too little unbroken data to reach 0.02 Hz)" in words
         assert words.count("Check its clock.") == 1
         assert "10 to 20 s" in words
         assert "not alarms" in words
@@ -349,11 +393,10 @@ def test_the_range_reached_and_the_notices_are_shown(capsys):
 def test_an_alarm_has_one_size(capsys):
     run, fields = ringdown(), {"peak": Peak("North", "P", 33, "MW"), "alias_hz": 24.3}
     run = run._replace(alarms=[changed(a, priority="high", **fields) for a in run.alarms])
-    assert "priority was high; it may be an alias of 24.30 Hz" in verdict_sentence(*run)
-    for words in read_both(run, capsys):
-        assert (
-            words.count("±33 MW") == 5
-        )  # the headline, the mode, the alarm, and two alarm records
+    assert facts(run)["Frequency"] == "0.70 Hz, perhaps an alias of 24.30 Hz"
+    page, printed = read_both(run, capsys)
+    # These are the headline, its facts, the mode and the alarm. The page adds two alarm records.
+    assert (printed.count("±33 MW"), page.count("±33 MW")) == (4, 6)
     assert tabulate(run.alarms, AlarmRecord)["peak"][0]["amplitude"].as_py() == 33
 
 
@@ -374,13 +417,10 @@ def test_an_alarm_with_few_modes_or_none_has_its_figures_and_its_signal(count, c
     late, size = ringdown().modes[20 : 20 + count], Peak("North", "P", 11, "MW")
     wandering = [changed(mode, frequency_hz=mode.time / 50, measured=size) for mode in late]
     run = measured_run(wandering)
-    assert verdict_sentence(*run) == (
-        "Alarm: an oscillation at 0.71 Hz with 1.3% damping, of up to ±38.8 MW at South, began at "
-        "20 s, raised an alarm at 30 s, and cleared at 50 s; its priority was medium."
-    )
+    assert "alarm: oscillation at 0.71 Hz, up to ±38.8 MW." in verdict_sentence(*run)
     page, printed = read_both(run, capsys)
     assert "20 s 30 s 50 s 0.71 Hz 1.3% ±38.8 MW at South, P" in page
-    assert "0.71 Hz 1.3% 20 s 30 to 50 s ±38.8 MW at South" in " ".join(printed.split())
+    assert "0.71 Hz medium 1.3% 30 s 20 s ±38.8 MW at South" in " ".join(printed.split())
     assert "samples of South P" in page
     whole, close_up, *_ = charts(body(run), "signal")
     assert whole["onset"] == 20 and 20 < np.mean(close_up["span"]) < 23
@@ -392,14 +432,15 @@ def test_an_alarm_with_few_modes_or_none_has_its_figures_and_its_signal(count, c
 def test_an_oscillation_that_was_there_first_is_given_no_beginning():
     run = ringdown()
     run = run._replace(alarms=[changed(alarm, onset=-0.3) for alarm in run.alarms])
-    assert "was there from the start, raised an alarm" in verdict_sentence(*run)
+    assert facts(run)["Onset"] == "there from the start"
     assert "-0 s" not in text(body(run))
 
 
 def test_without_summaries_a_late_fundamental_still_names_the_alarm():
     run = measured_run([])
-    sentence = verdict_sentence(*run._replace(statuses=ringdown().statuses))
-    assert "an oscillation at 0.70 Hz with 1.1% damping, of up to ±20 MW at South" in sentence
+    found = facts(run._replace(statuses=ringdown().statuses))
+    assert (found["Frequency"], found["Damping"]) == ("0.70 Hz", "1.1%")
+    assert found["Peak"] == "±20 MW at South, P"
 
 
 def test_a_modes_size_is_the_measured_one_and_a_component_has_its_own(capsys):
@@ -419,14 +460,14 @@ def test_a_modes_size_is_the_measured_one_and_a_component_has_its_own(capsys):
 @pytest.mark.parametrize(
     ("peak", "subject"),
     [
-        (None, "the level in the 0.15-1 Hz band at North raised"),
-        (Peak("North", "P", 33, "MW"), "an oscillation at 0.15 Hz with 1.1% damping, of up to"),
+        (None, "high level in the 0.15-1 Hz band at North."),
+        (Peak("North", "P", 33, "MW"), "oscillation at 0.15 Hz, up to ±33 MW."),
     ],
 )
 def test_only_an_old_record_of_a_bands_limit_lacks_a_frequency(peak, subject):
     run = ringdown()
     raised = changed(run.alarms[0], reason="band-energy", frequency_hz=0.15, peak=peak)
-    assert f"Alarm: {subject}" in text(body(run._replace(alarms=[raised])))
+    assert f"alarm: {subject}" in text(body(run._replace(alarms=[raised])))
 
 
 @pytest.mark.parametrize(("end_s", "title"), [(45, "No alarm"), (60, "Still assessing")])
@@ -448,7 +489,7 @@ def test_a_lost_signal_is_a_notice_to_read(capsys):
     run, notices = ringdown(), (Notice("signal-lost", "North", "P is frozen."),)
     run = run._replace(statuses=[changed(status, notices=notices) for status in run.statuses])
     for words in read_both(run, capsys):
-        assert "Signal lost" in words and "P is frozen." in words and "1 notice to read" in words
+        assert "Signal lost" in words and "P is frozen." in words and "1 to read" in words
 
 
 def test_modes_with_no_alarm_are_explained(capsys):

@@ -17,10 +17,10 @@ import modewatch
 from modewatch.connectors.recording import Recording
 from modewatch.console.printing.summary import print_overview, print_records
 from modewatch.console.report.long.ambient import LastingMode
-from modewatch.console.report.long.events import write_event_list
 from modewatch.console.report.long.hours import Hour
 from modewatch.console.report.long.overview import Overview
 from modewatch.console.report.long.page import render_long_report
+from modewatch.console.report.tables import write_event_list
 from modewatch.pipelines.archives.output import ALARMS, MODES, STATUSES, StatusRun
 from modewatch.results import ReplayResult
 from modewatch.schemas.records import Candidate, Location
@@ -70,8 +70,8 @@ class Shown:
             (folder / name).write_bytes(msgspec.json.Encoder().encode_lines(records))
         self.overview = Overview.read(folder, result.recording, result.settings)
         self.long = list_sections(render_long_report(self.overview, set()))
-        self.rows = list(csv.DictReader(write_event_list(self.overview, set()).splitlines()))
-        self.sentences = result.verdict, self.overview.headline.sentence
+        self.rows = list(csv.DictReader(write_event_list(self.overview.events).splitlines()))
+        self.sentences = result.verdict, self.overview.headline.with_limits
         records = result.modes, result.alarms, result.statuses
         print_records(result.recording, *records, result.settings)
         self.printed = capsys.readouterr().out
@@ -109,9 +109,8 @@ def test_an_exception_that_covered_nothing_still_qualifies_the_verdict(show):
 
 def test_an_alarm_that_cleared_as_excepted_is_said_to_go_on(show):
     shown = show(run(measure(Elm=wave(8, 1.9, 10) + wave(8, 1.9, 10, 40)), exceptions=[PUMP]))
-    assert "though it went on under a standing exception" in shown.sentences[0]
-    assert all("went on, excepted" in s for s in (shown.short["alarms"], shown.long["events"]))
-    assert all(", then excepted" in text for text in (shown.printed, shown.printed_long))
+    for text in shown.short["alarms"], shown.long["events"], shown.printed, shown.printed_long:
+        assert "but it went on under a standing exception" in text
     assert shown.rows[0]["cleared_as"] == "excepted"
     assert list_charts(shown.short["amplitudes"])[-1]["lines"][0]["t"][-1] == 100
 
@@ -125,7 +124,7 @@ def angles():
 def test_an_alarm_on_an_angle_difference_is_drawn_in_degrees(show, angles):
     limits = [{"where": "*", "mhz": [90, 90, 90], "deg": [1, 2, 9]}]
     shown = show(result := run(angles, signals=[ACROSS], limits=limits))
-    assert re.search(r"of up to ±(3|2\.9)\S* deg at Across", result.verdict)
+    assert re.search(r"Peak: ±(3|2\.9)\S* deg at Across", repr(result))
     whole, close_up, *_ = list_charts(shown.short["signals"])
     assert whole["unit"] == "deg" and "fitted" in close_up
     assert np.ptp(whole["measured"]["y"]) == pytest.approx(6, abs=0.1)
@@ -167,9 +166,9 @@ def test_a_named_modes_own_levels_are_drawn_and_quoted(show):
     (chart,) = list_charts(shown.short["modes"])
     assert (chart["alertPct"], chart["alarmPct"]) == (8, 5)
     assert "The levels drawn are those of North-South (0.30 Hz)." in shown.short["modes"]
-    words = "For North-South (0.30 Hz), an alert is under 8% and an alarm under 5%."
+    words = "For North-South (0.30 Hz), those levels are 8% and 5%."
     assert words in shown.short["alarms"]
-    assert "North-South (0.30 Hz): alert under 8%" in [line.name for line in result.plot().data]
+    assert "North-South (0.30 Hz): poor under 8%" in [line.name for line in result.plot().data]
     modes = [LastingMode("grid", None, hz, {Hour(1, 0): 6.0}) for hz in (0.3, 0.7)]
     page = render_long_report(replace(shown.overview, ambient=modes), set())
     _, named, other = list_sections(page)["ambient"].split("<h3")
@@ -192,7 +191,7 @@ def located(tmp_path_factory):
 def test_a_source_is_given_in_the_users_names_and_an_unused_model_is_said_to_be(show, located):
     shown = show(located)
     tables = shown.short["sources"], shown.long["events"]
-    for text in *shown.sentences, *tables, shown.printed, shown.printed_long:
+    for text in repr(located), *tables, shown.printed, shown.printed_long:
         assert "=Unit 1" in text and "he model was not used, as it needs voltage angles" in text
     (row,) = shown.rows
     assert (row["location_level"], row["location"]) == ("unit", "'=Unit 1")
@@ -214,4 +213,4 @@ def test_a_models_lead_is_listed_with_its_buses_and_is_no_location(show, located
     (row,) = shown.rows
     assert (row["likely_source"], row["location"]) == ("perhaps near Oak (bus 7)", "")
     unanswered = show_at(Location("unknown", (), "energy flow"))
-    assert "The model was not used, as it had given no answer" in unanswered.printed
+    assert "the model was not used, as it had given no answer" in unanswered.printed

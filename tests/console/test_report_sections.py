@@ -41,7 +41,7 @@ def data_of(section):
 def test_an_ambient_mode_is_a_trend_and_never_an_oscillation(shown):
     sentence, sections, printed = shown(simulate(QUIET), Settings(detection=DEAF))
     assert "no oscillation stood out" in sentence
-    assert re.search(r"noise last showed a mode at 0\.[67]\d Hz with [\d.]+ ± [\d.]+%", sentence)
+    assert re.search(r"Ambient damping +last [\d.]+ ± [\d.]+% at 0\.[67]\d Hz", printed)
     assert "modes" not in sections
     assert not any("fitted" in chart for chart in data_of(sections["signals"]))
     trend, compass = data_of(sections["ambient"])
@@ -63,8 +63,8 @@ def test_a_ringdown_of_an_ambient_mode_is_shown_apart_from_it(shown):
 def test_an_ambient_alert_is_not_called_an_oscillation(shown):
     weak = replace(QUIET, duration_s=600, ambient=(AmbientMode(0.7, 2.5),))
     sentence, sections, _ = shown(simulate(weak), Settings(alarms={"floors": 100}))
-    assert sentence.startswith("Alert: the 0.70 Hz mode, as measured from background noise,")
-    assert "badge alert" in sections["ambient"]
+    assert re.match(r"\w+-priority alarm: the 0.70 Hz mode has \S+ damping in background", sentence)
+    assert f"badge {sentence.partition('-')[0].lower()}" in sections["ambient"]
     assert "sources" not in sections
 
 
@@ -73,16 +73,16 @@ def test_an_alarm_on_a_bands_limit_has_a_true_frequency_and_a_peak(shown):
     settings = Settings(alarms={"floors": 100}, bands={"thresholds": {"MW": (0, 1, 0, 0)}})
     sentence, sections, _ = shown(simulate(small), settings)
     assert "(band-energy)" in sections["alarms"]
-    assert re.search(r"an oscillation at 0.50 Hz with -?0.\d% damping, of up to ±", sentence)
+    assert re.search(r"oscillation at 0.50 Hz, up to ±", sentence)
 
 
 def test_sources_and_cause_are_shown_as_text(shown):
     blocks = swing(terminals("G1", "GAMMA"), forcing(0, 0.45, mw=(30, 0, 15)))
     blocks[0] = changed(blocks[0], pmu="<b>[red]\x1b")
     sentence, sections, printed = shown(blocks)
-    assert "it looks forced; its likely source is at or behind <b>[red]" in sentence
+    assert "forced oscillation at 0.45 Hz" in sentence
     for words, name in ((sections["sources"], "&lt;b&gt;[red]"), (printed, "<b>[red]?")):
-        assert "It looks forced: it has strong harmonics." in words
+        assert "looks forced: it has strong harmonics" in words
         assert words.rindex(f"at or behind {name}") > 0 < words.index("beyond the line at GAMMA")
     assert "\x1b" not in printed
 
@@ -92,15 +92,15 @@ def test_the_reason_for_naming_nobody_outlives_the_alarm(shown):
     _, sections, printed = shown(simulate(event))
     assert "cleared" in printed
     for words in (sections["sources"], printed):
-        assert "No source is named, as no line" in words
-        assert "It looks forced: it has kept its size" in words
+        assert "not known (no line" in words
+        assert "looks forced: it has kept its size" in words
 
 
 @pytest.mark.parametrize(("hz", "duration_s"), [(0.05, 400), (14, 40)])
 def test_the_fit_follows_slow_and_fast_oscillations(shown, hz, duration_s):
     scenario = Scenario(pmus=2, duration_s=duration_s, events=(Event(hz, 0, 15),))
     sentence, sections, _ = shown(simulate(scenario))
-    assert "the range watched was" in sentence
+    assert "Range watched:" in sentence
     close_up = data_of(sections["signals"])[1]
     measured, fitted = (close_up[name] for name in ("measured", "fitted"))
     fit = np.array(fitted["y"], float)

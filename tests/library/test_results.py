@@ -1,12 +1,16 @@
 """Results say what the commands say, as tables, text, HTML, figures and reports."""
 
 import json
+from dataclasses import replace
 from datetime import timedelta
 
 import msgspec
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from direct import monitor
+from swing import forcing, swing, terminals
 
 import modewatch
 from modewatch.console.cli import build_app
@@ -36,8 +40,8 @@ def test_a_replay_has_the_commands_records_and_report(frame, tmp_path):
     written = result.write_report(str(tmp_path / "new" / "page.html"))
     assert written.read_bytes() == (tmp_path / "report.html").read_bytes()
     assert result.write_report(tmp_path / "new") == tmp_path / "new" / "report.html"
-    assert result.verdict.startswith("Alarm") and result.verdict in repr(result)
-    assert len(repr(result)) < 400
+    assert result.verdict.startswith("Medium-priority alarm") and result.verdict in repr(result)
+    assert "\nOnset: 10 s\n" in repr(result) and len(repr(result)) < 600
 
 
 def test_an_estimate_has_the_commands_records_and_report(frame, tmp_path, capsys):
@@ -78,6 +82,67 @@ def test_empty_tables_have_the_schema_of_full_ones(frame):
         assert tuple(table.to_pandas().columns) == kind.__struct_fields__
 
 
+FLAT = "modes", "shapes", "signals", "energy", "events", "alarms", "sources"
+
+
+@pytest.fixture(scope="module")
+def forced():
+    blocks = swing(terminals("ALPHA", "BETA"), forcing(0, 0.55))
+    found = monitor(blocks)
+    recording, settings = modewatch.Recording("synthetic", tuple(blocks)), modewatch.Settings()
+    return modewatch.ReplayResult(
+        recording, settings, found.modes, found.alarms, found.statuses, []
+    )
+
+
+@pytest.mark.parametrize("name", FLAT)
+def test_a_flat_table_has_no_nested_cell_and_keeps_its_schema_when_empty(forced, name):
+    table = forced.table(name)
+    assert table.num_rows and not any(pa.types.is_nested(field.type) for field in table.schema)
+    assert table.to_pandas().head(500).map(pd.api.types.is_scalar).all(axis=None)
+    assert replace(forced, modes=[], alarms=[]).table(name).schema == table.schema
+
+
+def test_the_flat_tables_hold_what_the_records_nest(forced):
+    mode, alarm = forced.modes[-1], forced.alarms[-1]
+    modes, shapes, _, _, events, alarms, sources = (forced.table(n).to_pandas() for n in FLAT)
+    assert modes["amplitude"].iloc[-1] == mode.measured.amplitude
+    own = shapes[(shapes["time"] == mode.time) & (shapes["mode_id"] == mode.mode_id)]
+    assert list(own["phase_deg"]) == [entry.phase_deg for entry in mode.shape]
+    assert alarms["peak_amplitude"].iloc[-1] == alarm.peak.amplitude
+    assert alarms["location_level"].iloc[-1] == alarm.location.level
+    assert list(sources[sources["time"] == alarm.time]["share"]) == [s.share for s in alarm.sources]
+    assert list(events["start"]) == [forced.alarms[0].time]
+    with pytest.raises(modewatch.InputError, match="no table 'mode'; choose from modes, shapes"):
+        forced.table("mode")
+
+
+def test_the_derived_powers_are_those_of_the_phasors(forced):
+    block, signals = forced.recording.blocks[1], forced.table("signals").to_pandas()
+    kv, voltage_deg, amperes, current_deg = block.values
+    mva = 3e-3 * kv * amperes * np.exp(1j * np.radians(voltage_deg - current_deg))
+    own = signals[signals["pmu"] == block.pmu].pivot(
+        index="time", columns="channel", values="value"
+    )
+    np.testing.assert_allclose(own["P"] + 1j * own["Q"], mva)
+    np.testing.assert_array_equal(own.index, block.times_s())
+
+
+def test_a_replay_and_an_estimate_give_the_same_flow_of_energy(forced):
+    def measure_flows(result):
+        energy = (
+            result.table("energy")
+            .to_pandas()
+            .pivot(index="time", columns="pmu", values="energy_mw_rad")
+        )
+        return (energy.loc[60] - energy.loc[40]).to_dict()
+
+    flows = measure_flows(forced)
+    assert flows["ALPHA_L1"] < 0 < flows["ALPHA_L5"]  # it comes from G1, and goes on to BETA
+    found = modewatch.estimate(forced.recording, start=40, end=60)
+    assert measure_flows(replace(found, modes=found.modes[:1])) == pytest.approx(flows, rel=0.02)
+
+
 def test_a_long_table_keeps_every_record_in_order(frame):
     result = modewatch.estimate(frame)
     result.modes[:] = [msgspec.structs.replace(result.modes[0], time=i) for i in range(12_000)]
@@ -114,7 +179,7 @@ def test_the_figures_draw_the_results(frame):
     np.testing.assert_allclose(list_traces(figure, "y")[0].y, frame.iloc[:, 1], atol=1e-4)
     assert np.median(list_traces(figure, "y2")[0].y) == pytest.approx(0.7, abs=0.01)
     assert np.median(list_traces(figure, "y3")[0].y) == pytest.approx(1, abs=0.2)
-    assert {"unknown", "alarm"} <= {trace.name for trace in list_traces(figure, "y4")}
+    assert {"unknown", "medium priority"} <= {trace.name for trace in list_traces(figure, "y4")}
     measured, fitted = modewatch.estimate(frame).plot().data
     assert 0 < np.std(np.subtract(measured.y, fitted.y)) < 4e-4
 

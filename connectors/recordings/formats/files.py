@@ -2,6 +2,7 @@
 
 import os
 import re
+from codecs import BOM_UTF8
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,7 +15,6 @@ from modewatch.connectors.recordings.formats.faults import (
 )
 from modewatch.connectors.recordings.formats.memory_tables import MemoryTable, read_table
 from modewatch.connectors.recordings.formats.readers import read_file
-from modewatch.connectors.recordings.formats.unpacking import first_bytes
 from modewatch.connectors.recordings.log import Log
 from modewatch.connectors.recordings.stages import Origin, Series, stem
 from modewatch.schemas.errors import InputError
@@ -25,7 +25,10 @@ MAX_FILE_BYTES = 50 * 10**9
 
 # In a folder, these lie beside a recording and are no part of it.
 _COMPANIONS = {".md", ".pdf", ".png", ".jpg", ".html", ".toml", ".json", ".jsonl", ".ini", ".docx"}
+_COMPANIONS |= {".svg", ".sqlite", ".sqlite-wal", ".sqlite-shm"}
 _DATASET_MARKS = ("_SUCCESS", "_metadata", "_common_metadata")  # left by writers of Parquet
+_TABLE_NAME = re.compile(r"(events|modes)(-\d+)?\.csv")
+_TABLE_HEADINGS = (b"alarm_id,start,end,duration_s,", b"time,time_utc,network,mode_id,")
 
 
 def read_series(
@@ -82,7 +85,10 @@ def shared_name(origins: Sequence[Origin]) -> str:
 def list_files(paths: Sequence[Path], log: Log, most: int) -> list[Path]:
     files: dict[Path, Path] = {}
     try:
-        for path in paths:
+        given = [path for path in paths if not is_replay_table(path)]  # as *.csv brings them in
+        if paths and not given:
+            raise InputError(f"{paths[0]}: this is the output of a replay, and not a recording")
+        for path in given:
             for file in _folder_files(path, log) if path.is_dir() else [path]:
                 if file.stat().st_size > MAX_FILE_BYTES:
                     raise InputError(f"{file}: over the limit of {MAX_FILE_BYTES / 1e9:g} GB")
@@ -110,7 +116,7 @@ def belongs_to_recording(name: str, is_folder: bool, log: Log) -> bool:
 def _folder_files(folder: Path, log: Log) -> list[Path]:
     files: list[Path] = []
     for path in sorted(folder.iterdir()):
-        if is_event_list(path) or not belongs_to_recording(path.name, path.is_dir(), log):
+        if is_replay_table(path) or not belongs_to_recording(path.name, path.is_dir(), log):
             continue
         if not path.is_dir():
             files.append(path)
@@ -119,6 +125,9 @@ def _folder_files(folder: Path, log: Log) -> list[Path]:
     return files
 
 
-def is_event_list(path: Path) -> bool:
-    """Say whether a file is the list of events from a replay, which may have written it here."""
-    return path.name == "events.csv" and first_bytes(path, 12).endswith(b"alarm_id,")
+def is_replay_table(path: Path) -> bool:
+    """Say whether a file is one of the tables of a replay, which may have written it here."""
+    if not (_TABLE_NAME.fullmatch(path.name) and path.is_file()):
+        return False
+    with path.open("rb") as file:
+        return file.read(64).removeprefix(BOM_UTF8).startswith(_TABLE_HEADINGS)

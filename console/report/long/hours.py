@@ -1,15 +1,18 @@
 """A long recording is laid out in days and hours here, on the clock in which it is shown."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date
 from typing import NamedTuple
 
-from modewatch.connectors.events.event import GridEvent
-from modewatch.console.report.statuses import HEALTHY, SLOT_S, UNKNOWN, StatusTally
-from modewatch.console.wording import Clock
-from modewatch.schemas.records import VERDICTS, Verdict
+from modewatch.console.report.basis import ReportBasis
+from modewatch.console.report.statuses import SLOT_S, UNKNOWN, UNRECORDED_PRIORITY
+from modewatch.console.wording import Clock, format_count, format_duration, name_alarm
+from modewatch.schemas.records import PRIORITIES, Priority
+
+LEVEL_NAMES = {"healthy": "No alarm", "unknown": "Not all judged"}
+LEVEL_NAMES |= {priority: name_alarm(priority) for priority in PRIORITIES}
 
 
 class Hour(NamedTuple):
@@ -19,19 +22,38 @@ class Hour(NamedTuple):
 
 @dataclass
 class CalendarHour:
-    seconds: int = 0  # its length, or 0 if it lies outside the recording
-    judged_s: int = 0
+    seconds: int = 0  # its length
+    before_s: int = 0  # these two lie outside the recording
+    after_s: int = 0
+    unjudged_s: int = 0  # of the rest
+    start_up_s: int = 0  # of those that were not judged
     assessing_s: int = 0  # these count as judged
-    worst: int = HEALTHY
+    has_alarm: bool = False
+    priorities: set[Priority] = field(default_factory=set)  # of the alarms that were open in it
     events: list[int] = field(default_factory=list)  # the numbers of those that began in it
 
     @property
-    def unjudged_s(self) -> int:
-        return self.seconds - self.judged_s
+    def outside_s(self) -> int:
+        return self.before_s + self.after_s
 
     @property
-    def level(self) -> Verdict:
-        return VERDICTS[max(self.worst, UNKNOWN if self.unjudged_s else HEALTHY)]
+    def level(self) -> str:
+        """Return its highest priority, or else what the headline would say of it."""
+        if self.has_alarm:
+            return max(self.priorities, key=PRIORITIES.index, default=UNRECORDED_PRIORITY)
+        is_judged = self.unjudged_s == self.start_up_s < self.seconds - self.outside_s
+        return "healthy" if is_judged else "unknown"
+
+    def describe(self) -> str:
+        spans_s = {
+            "of start-up": self.start_up_s,
+            "not judged": self.unjudged_s - self.start_up_s,
+            "assessing a disturbance": self.assessing_s,
+            "outside the recording": self.outside_s,
+        }
+        clauses = [f"{format_count(len(self.events), 'event')} began"] if self.events else []
+        clauses += [f"{format_duration(s)} {what}" for what, s in spans_s.items() if s]
+        return "; ".join([LEVEL_NAMES[self.level], *clauses])
 
 
 class CalendarDay(NamedTuple):
@@ -52,21 +74,27 @@ def name_day(day: int, clock: Clock) -> str:
     return f"{date.fromordinal(day):%a %Y-%m-%d}" if clock.dated else f"Day {day}"
 
 
-def lay_out_calendar(
-    tally: StatusTally, events: Sequence[GridEvent], clock: Clock
-) -> list[CalendarDay]:
+def lay_out_calendar(basis: ReportBasis) -> list[CalendarDay]:
     """Give a row to each day with any verdict. An hour that the clocks repeat is one cell."""
+    tally, clock = basis.tally, basis.clock
     cells: dict[Hour, CalendarHour] = defaultdict(CalendarHour)
-    days = sorted({find_hour(slot * SLOT_S, clock).day for slot in tally.slots})
-    for hour, seconds in _count_seconds(tally.slots, clock).items():
-        cells[hour].seconds = seconds
+    hours = {slot: find_hour(slot * SLOT_S, clock) for slot in _list_slots_near(tally.slots)}
+    for slot, hour in hours.items():
+        cell, own = cells[hour], range(slot * SLOT_S, (slot + 1) * SLOT_S)
+        cell.seconds += SLOT_S
+        cell.before_s += len(range(own.start, min(own.stop, clock.start_s)))
+        cell.after_s += len(range(max(own.start, clock.end_s), own.stop))
+        cell.unjudged_s += tally.count_unjudged_s(_overlap(own, basis.recording.windows))
+        cell.start_up_s += tally.count_unjudged_s(_overlap(own, basis.start_up))
     for slot in tally.slots:
-        cell = cells[find_hour(slot * SLOT_S, clock)]
-        cell.judged_s += tally.count_judged_s(slot)
-        cell.assessing_s += tally.count_assessing_s(slot)
-        cell.worst = max(cell.worst, tally.find_worst(slot))
-    for number, event in enumerate(events, 1):
+        cells[hours[slot]].assessing_s += tally.count_assessing_s(slot)
+        cells[hours[slot]].has_alarm |= tally.find_worst(slot) > UNKNOWN
+    for number, event in enumerate(basis.events, 1):
         cells[find_hour(event.start_s - 1, clock)].events.append(number)
+        for windows, priority in basis.list_priorities(event):
+            for slot in hours.keys() & range(windows.start // SLOT_S, windows[-1] // SLOT_S + 1):
+                cells[hours[slot]].priorities.add(priority)
+    days = sorted({hours[slot].day for slot in tally.slots})
     return [
         CalendarDay(
             name_day(day, clock), day - before - 1, [cells[Hour(day, h)] for h in range(24)]
@@ -75,15 +103,13 @@ def lay_out_calendar(
     ]
 
 
-def _count_seconds(slots: Iterable[int], clock: Clock) -> dict[Hour, int]:
-    """Give the length of each hour that the recording reaches into, near any of the slots.
+def _list_slots_near(slots: Iterable[int]) -> list[int]:
+    """Return enough slots to fill the days of these, in any time zone."""
+    per_day = 86_400 // SLOT_S
+    days = {slot // per_day + step for slot in slots for step in range(-2, 3)}
+    return [slot for day in days for slot in range(day * per_day, (day + 1) * per_day)]
 
-    What an hour has before the start or after the end was not watched either.
-    """
-    per_day, seconds, reached = 86_400 // SLOT_S, Counter[Hour](), set()
-    for day in {slot // per_day + step for slot in slots for step in range(-2, 3)}:
-        for start_s in range(day * 86_400, (day + 1) * 86_400, SLOT_S):
-            seconds[hour := find_hour(start_s, clock)] += SLOT_S
-            if clock.start_s - SLOT_S < start_s < clock.end_s:
-                reached.add(hour)
-    return {hour: seconds[hour] for hour in reached}
+
+def _overlap(one: range, other: range) -> range:
+    start = max(one.start, other.start)
+    return range(start, max(min(one.stop, other.stop), start))
