@@ -9,8 +9,9 @@ from msgspec.structs import asdict
 
 from modewatch.console.printing.comparison import describe_comparison, summarise_comparison
 from modewatch.estimation.span.comparison import ModeComparison, ModePair, ShapeRow
-from modewatch.results import EstimateResult, tabulate
+from modewatch.results import EstimateResult
 from modewatch.schemas.records import Kind
+from modewatch.tables import tabulate
 from modewatch.views import View, render_html, render_text
 
 

@@ -75,6 +75,7 @@ def estimate_ambient(
         mode, note = _check_mode(mode, reading.parts, settings)
         modes.append(mode)
         notes += [note] * bool(note)
+    notes += _describe_weak(modes, settings)
     notes += _describe_losses(span, reading, settings)
 
     estimate, network = _gather(modes, span), connect_nodes(span, settings)[1]
@@ -173,6 +174,20 @@ def _describe_event(event: DetectedEvent, skipped: bool, origin_s: float) -> str
         f"{oscillation} lasts too long to leave out. If it is not steady it passes for a damped"
         " mode, so no large, well-damped mode at its frequency is listed. This is no all-clear."
     )
+
+
+def _describe_weak(modes: list[NetworkMode], settings: Settings) -> list[str]:
+    weak = [
+        f"{mode.estimate.frequency_hz:.3f} Hz"
+        for mode in modes
+        if _classify(mode, settings) == "ambient"
+        and mode.estimate.damping_ratio_pct < resolve_mode_limits(settings, mode).alert_pct
+    ]
+    note = (
+        f"The damping at {', '.join(weak)} is under the alert level. A faint forced oscillation"
+        " that comes and goes, or lies right on a mode, would read the same."
+    )
+    return [note] if weak else []
 
 
 def _describe_losses(span: Selection, reading: Reading, settings: Settings) -> list[str]:

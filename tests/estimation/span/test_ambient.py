@@ -102,6 +102,12 @@ def test_a_steady_line_is_listed_as_one_and_leaves_the_modes_alone(size_mw):
     assert line.shape[0].amplitude == pytest.approx(size_mw, rel=0.15)
 
 
+def test_faint_bursts_that_pass_for_a_weak_mode_get_a_note():
+    found = estimate(respond() + 0.7 * np.sin(2 * np.pi * TIMES) * (TIMES % 90 < 40))
+    (weak,) = (mode for mode in found.modes if abs(mode.frequency_hz - 1) < 0.01)
+    assert any(f"{weak.frequency_hz:.3f} Hz" in note and "forced" in note for note in found.notes)
+
+
 def test_hunting_is_not_given_as_a_well_damped_mode():
     halves = np.random.default_rng(0).uniform(0.6, 1.4, 900)
     phase = np.pi * np.interp(0.5 * TIMES, np.r_[0, np.cumsum(halves)], np.arange(901))
