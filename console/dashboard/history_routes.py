@@ -1,4 +1,4 @@
-"""These routes give the history's tables, and the studies that are made of it."""
+"""These routes give the history's tables, the studies that are made of it, and its view."""
 
 from collections.abc import Callable
 
@@ -12,11 +12,10 @@ from modewatch.connectors.history.periods import Period
 from modewatch.connectors.history.reader import History
 from modewatch.connectors.history.tables import HistoryQuery, parse_period, read_table
 from modewatch.console.dashboard.access import answer_json
+from modewatch.console.dashboard.history_view import Asked, describe_history
 from modewatch.console.dashboard.state import ServerState
 from modewatch.pipelines.studies import compare_periods, study_damping
 from modewatch.schemas.errors import InputError
-
-Asked = Callable[[str], str | None]  # gives a parameter of the request
 
 
 def list_history_routes(state: ServerState) -> list[Route]:
@@ -48,8 +47,12 @@ def list_history_routes(state: ServerState) -> list[Route]:
         first, second = (read_period(history, asked, own) for own in ("first_", "second_"))
         return compare_periods(history, first, second, asked("mode"))
 
+    def describe(history: History, asked: Asked) -> object:
+        return describe_history(history, asked, state.settings, state.store.wall_clock())
+
     return [
         route("/api/history", give_table),
         route("/api/history/study", study),
         route("/api/history/comparison", compare),
+        route("/view/history", describe),
     ]

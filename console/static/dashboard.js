@@ -166,7 +166,9 @@
       const hurried = new Promise((resume) => (hurry = resume));
       const outdated = new Promise((resume) => (outdate = resume));
       const began = performance.now();
-      await (view === "log" ? eventLog.refresh() : refresh("view/detail", { view }, view === "now" ? showNow : showModes));
+      if (view === "history") historyView.refresh();
+      else if (view === "log") await eventLog.refresh();
+      else await refresh("view/detail", { view }, view === "now" ? showNow : showModes);
       // On a slow machine the charts come less often, and leave it time for alarms.
       const rested = pause(performance.now() - began);
       await Promise.race([hurried, rested.then(() => Promise.race([outdated, pause(DETAIL_EVERY_MS)]))]);
@@ -190,6 +192,12 @@
     hurry();
   }
 
+  // Links between the views, and the browser's Back, change the address alone.
+  function followAddress() {
+    for (const filter of $("filters").elements) filter.value = recall(filter.name) ?? "";
+    setView($(`${recall("view")}-view`) ? recall("view") : "now");
+  }
+
   $("views").onclick = ({ target }) => target.value && setView(target.value);
   $("theme").onclick = () => setTheme($("theme").textContent.toLowerCase());
   $("follow").onclick = () => choose(null);
@@ -202,12 +210,13 @@
     keep("table", table);
     hurry();
   };
+  addEventListener("hashchange", followAddress);
   addEventListener("resize", () => hurry());
   document.addEventListener("visibilitychange", checkServer);
   setInterval(checkServer, 250);
   if (recall("light") !== null) setTheme("light");
   if (recall("table") !== null) $("as-table").click();
-  if ($(`${recall("view")}-view`)) setView(recall("view"));
+  followAddress();
   followSummary();
   followDetail();
 })();

@@ -289,7 +289,8 @@ const figures = (() => {
   const KINDS = { signals, size, spectrogram, bands, map, plane, graph, trend, compass };
   const shown = new WeakMap();
 
-  /** Draws a figure unless it is there already. With no data it empties the element. */
+  /** Draws a figure unless it is there already. With no data it empties the element.
+   * `kind` is one of KINDS, or a function like them. */
   async function draw(element, kind, data, listeners = {}) {
     if (!data || !element.offsetParent) {
       if (shown.delete(element)) Plotly.purge(element);
@@ -297,7 +298,7 @@ const figures = (() => {
     }
     const scale = parseFloat(getComputedStyle(document.documentElement).fontSize) / 13;
     const { clientWidth: width, clientHeight: height } = element;
-    const figure = enlarge(KINDS[kind](data, { width: width / scale, height: height / scale }), scale);
+    const figure = enlarge((KINDS[kind] ?? kind)(data, { width: width / scale, height: height / scale }), scale);
     Object.assign(figure.layout, { width, height, hoverlabel: { font: { size: 13 * scale } } });
     const text = JSON.stringify(figure);
     if (shown.get(element) === text) return;
@@ -307,5 +308,5 @@ const figures = (() => {
     await new Promise((resume) => setTimeout(resume, 30)); // keys and alarms get their turn between charts
   }
 
-  return { draw };
+  return { draw, shorten };
 })();
