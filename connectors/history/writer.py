@@ -30,6 +30,7 @@ from modewatch.connectors.mode_identity import (
 )
 from modewatch.connectors.status.health import is_unsure
 from modewatch.schemas.records import BandRecord, ModeRecord, NetworkStatus, PmuStatus
+from modewatch.schemas.samples import ABSURD
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.history import HistorySettings
 
@@ -37,7 +38,6 @@ Reading = tuple[float | None, ...]  # as `add_readings` takes it
 
 # While nothing can be saved, each series keeps its newest so many: half an hour of 160 PMUs.
 _MOST_WAITING = 150_000
-_LATEST_TIME_S = 2.0**53
 _A_DAY = HistorySettings(minute_days=1, quarter_hour_days=1, hour_days=1)
 _UNSEPARATED = 3 + layout.MODES.sums.index("unseparated")
 
@@ -152,7 +152,7 @@ class HistoryWriter:
             statuses[:] = [reading for reading in statuses if (reading[0] or 0) >= first_s]
 
     def _add(self, series: Series, time_s: float, *rest: float | None) -> None:
-        if abs(time_s) < _LATEST_TIME_S:
+        if abs(time_s) < ABSURD:
             self._waiting[series].append((time_s, *rest))
 
     def _number_signal(self, *name: str) -> int:
@@ -173,11 +173,13 @@ class HistoryWriter:
         self._estimates[record.site, mode.number] = record
         if other and is_second:
             self._mark_unseparated(other, mode)
-        amplitude = max((e.amplitude for e in record.shape if e.unit == mode.unit), default=None)
+        scaled = scale_shape(record)
+        entries = [entry for entry in record.shape if (entry.pmu, entry.channel) in scaled]
+        amplitude = max((own.amplitude for own in entries if own.unit == mode.unit), default=None)
         rest = amplitude, meter.span_s, is_second
         self._add(layout.MODES, record.time, mode.number, meter.every_s, *values, *rest)
-        rotation = find_rotation(scaled := scale_shape(record), mode.shape)
-        for entry in (entry for entry in record.shape if (entry.pmu, entry.channel) in scaled):
+        rotation = find_rotation(scaled, mode.shape)
+        for entry in entries:
             phasor = rotation * cmath.rect(entry.amplitude, math.radians(entry.phase_deg))
             keys = mode.number, self._number_signal(entry.pmu, entry.channel, entry.unit)
             self._add(layout.SHAPES, record.time, *keys, meter.every_s, phasor.real, phasor.imag)
@@ -193,7 +195,9 @@ class HistoryWriter:
         """Records of version 1 have no means, and do not say which signals had no data."""
         every_s = self.settings.bands.every_s
         for level in record.levels:
-            if len(level.rms) == len(BANDS) and (level.mean is not None or record.version < 2):
+            is_sound = all(abs(value or 0) < ABSURD for value in (level.mean, *level.rms))
+            has_data = level.mean is not None or record.version < 2
+            if is_sound and has_data and len(level.rms) == len(BANDS):
                 signal = self._number_signal(record.pmu, level.channel, level.unit)
                 squares = [rms and rms * rms for rms in level.rms]
                 self._add(layout.SIGNALS, record.time, signal, every_s, level.mean, *squares)

@@ -178,7 +178,7 @@ class ServerState:
         with ExitStack() as stack:
             stack.callback(self.store.save)
             stack.callback(self.history.save)
-            stack.enter_context(self._repeat("history", self._keep_history))
+            stack.enter_context(self._repeat("history", self.keep_history))
             if self.recorder:
                 stack.callback(self.recorder.finish)
                 stack.callback(self._record)
@@ -203,7 +203,7 @@ class ServerState:
             if lost := [name for name in self._at_risk if not (root / name / SAMPLES).exists()]:
                 yield f"the samples of {format_count(len(lost), 'earlier event')}"
 
-    def _keep_history(self) -> None:
+    def keep_history(self) -> None:
         self.history.save_if_due()
         self.note_trouble("history", self.history.fault)
 

@@ -15,8 +15,8 @@ from scipy.special import stdtrit
 CONFIDENCE = 0.95
 _OVERLAP_CORRELATION = 0.25  # of neighbouring blocks that are one span long
 _MOST_CORRELATION = 0.95
-# The meter's own standard deviations count as this many blocks, so that a few give an answer.
-_PRIOR_BLOCKS = 4
+# Where the blocks give fewer degrees of freedom, the meter's own standard deviations make them up.
+_FEWEST_FREEDOM = 4
 
 
 class Blocks(NamedTuple):
@@ -65,20 +65,25 @@ def fit_line(blocks: Blocks, spans_per_block: float = 1.0) -> FittedLine:
     taken = sum(
         _sum_correlated(v / np.linalg.norm(v), gaps, rho) for v in (np.ones(count), centred)
     )
-    scale = (residuals @ residuals + _PRIOR_BLOCKS) / (max(count - taken, 0) + _PRIOR_BLOCKS)
-    freedom = (count - 2) * (1 - rho) / (1 + rho) + _PRIOR_BLOCKS
+    lacking = max(_FEWEST_FREEDOM - (count - taken), 0)
+    scale = (residuals @ residuals + lacking) / (count - taken + lacking)
+    freedom = max((count - 2) * (1 - rho) / (1 + rho), _FEWEST_FREEDOM)
     deviation = math.sqrt(scale * _sum_correlated(gains * std, gaps, rho))
     reach = float(stdtrit(freedom, (1 + CONFIDENCE) / 2)) * deviation
     return FittedLine(float(y.mean() - slope * x.mean()), slope, slope - reach, slope + reach)
 
 
 def _estimate_correlation(residuals: np.ndarray, gaps: np.ndarray) -> float:
-    """Return that of neighbouring blocks, less the bias that fitting a line gives it."""
+    """Return that of neighbouring blocks, less the bias that fitting a line gives it.
+
+    Half of its standard error is added, since too low a value costs more than too high a one.
+    """
     products = (residuals[1:] * residuals[:-1])[gaps < 1.5]
-    if len(products) < _PRIOR_BLOCKS or not residuals.any():
+    if len(products) < _FEWEST_FREEDOM or not residuals.any():
         return 0.0
     rho = float(products.mean() / np.mean(residuals**2))
-    return min(rho + (2 + 4 * rho) / len(products), _MOST_CORRELATION)
+    bias, error = -(2 + 4 * rho) / len(products), math.sqrt(max(1 - rho**2, 0) / len(products))
+    return min(rho - bias + error / 2, _MOST_CORRELATION)
 
 
 def _sum_correlated(weights: np.ndarray, gaps: np.ndarray, rho: float) -> float:

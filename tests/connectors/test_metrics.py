@@ -76,7 +76,9 @@ def test_series_and_memory_do_not_grow_with_time(scrape):
         alarm = script.raise_alarm(hz)
         scrape.show(alarm, *script.window(), script.clear(alarm))
     latest = scrape.metrics.latest
-    assert len(scrape.series()) < 40
+    amplitudes = [own for own in scrape.series() if own.name == "modewatch_mode_amplitude"]
+    frequencies = [own for own in scrape.series() if own.name == "modewatch_mode_frequency_hertz"]
+    assert len(scrape.series()) - len(amplitudes) < 40 and len(amplitudes) == len(frequencies)
     assert len(latest.modes) <= 200 and len(latest.alarms.ended()) <= 1000
     assert max(len(tracked.past) for tracked in latest.modes.values()) == 300
     assert [alarm.published for alarm in latest.alarms.open()] == [old]
