@@ -200,7 +200,7 @@ def convert_to_seconds(time: Time, recording: Recording) -> float | None:
     if time is None:
         return None
     try:
-        value = _unwrap_time(time)
+        value = unwrap_time(time)
         if isinstance(value, str):
             return parse_time(value, recording)
         if math.isfinite(value):
@@ -210,7 +210,7 @@ def convert_to_seconds(time: Time, recording: Recording) -> float | None:
     raise InputError(f"{time!r} is no time; give start and end as seconds, or as dates with times")
 
 
-def _unwrap_time(time: Any) -> float | str:
+def unwrap_time(time: Any) -> float | str:
     if isinstance(time, np.datetime64):
         time = time.astype("datetime64[us]").item()
     if isinstance(time, datetime):

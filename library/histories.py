@@ -10,7 +10,7 @@ from typing import TypeAlias
 import pyarrow as pa
 from msgspec.structs import asdict
 
-from modewatch.analyses import Time, _unwrap_time
+from modewatch.analyses import Time, unwrap_time
 from modewatch.connectors.history.reader import History
 from modewatch.connectors.history.tables import (
     HistoryQuery,
@@ -103,7 +103,7 @@ def compare_periods(
 
 def _unwrap(ends: tuple[Time, Time]) -> tuple[float | str | None, float | str | None]:
     try:
-        since, until = (None if end is None else _unwrap_time(end) for end in ends)
+        since, until = (None if end is None else unwrap_time(end) for end in ends)
     except (TypeError, ValueError):
         raise InputError(f"{ends!r} is no period; give its two ends as seconds or dates") from None
     return since, until
