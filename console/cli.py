@@ -12,7 +12,7 @@ import typer
 from modewatch.schemas.errors import InputError, ServiceError
 
 # Each is a function in the module of its name. The help lists them in this order.
-_ON_FILES = "demo", "replay", "estimate", "inspect", "simulate", "init", "history"
+_ON_FILES = "demo", "replay", "estimate", "inspect", "simulate", "init", "commission", "history"
 _LIVE = "watch", "publish", "gateway", "run", "node", "dashboard", "tail"
 
 

@@ -3,10 +3,12 @@
 Beam and the maths are imported late, so that bad input is refused at once.
 """
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, NamedTuple
 
 from modewatch.connectors.archive.listing import ListedFile, list_archive
@@ -60,16 +62,10 @@ def replay_to_folder(
 ) -> None:
     listed = list_archive(locations, log := Log())
     with open_partial_output(out, locations) as output, ExitStack() as stack:
-        source: Recording | Archive
         jobs = _open_jobs(stack, placement, output) if placement.cluster else None
         count = 1 if jobs else placement.workers or count_cores()
         workers = stack.enter_context(open_workers(count))
-        if _is_read_at_once(listed, settings, placement):
-            whole = read_recording(list(map(Path, locations)), settings.input)
-            source = cut_recording(whole, *_parse_times(times, whole))
-        else:
-            source = _open_archive(locations, listed, log, times, settings, jobs or workers, output)
-        print_recording(source := note_mismatches(source, settings))
+        source = _open_source(locations, listed, log, times, settings, jobs or workers, output)
         if isinstance(source, Recording) and not placement.workers and _is_brief(source):
             workers = Workers()
 
@@ -84,11 +80,50 @@ def replay_to_folder(
         except DryRun:
             say("The first job's graph is valid. Nothing was sent to the cluster.")
             return
-        publish_results(_add_accounts(source, output), settings, output, workers)
+        publish_results(add_accounts(source, output), settings, output, workers)
 
 
-def _is_read_at_once(listed: list[ListedFile], settings: Settings, placement: Placement) -> bool:
-    is_local = not (placement.cluster or any(is_url(file.location) for file in listed))
+@contextmanager
+def open_scratch_replay(
+    locations: list[str], settings: Settings, times: Times, worker_count: int | None
+) -> Iterator[tuple[Recording | Archive, Workers, PartialOutput]]:
+    """Open a recording for scans on this machine, whose records are dropped at the end."""
+    listed = list_archive(locations, log := Log())
+    with (
+        TemporaryDirectory(prefix="modewatch-") as out,
+        open_partial_output(Path(out), locations) as output,
+        open_workers(worker_count or count_cores()) as workers,
+        ExitStack() as stack,
+    ):
+        source = _open_source(locations, listed, log, times, settings, workers, output)
+        if isinstance(source, Recording) and not worker_count and _is_brief(source):
+            workers = Workers()
+        output.begin(partial(_digest_task, source, listed, settings))
+        _compile(stack, is_needed_at_once=bool(workers.processes))
+        yield source, workers, output
+
+
+def _open_source(
+    locations: list[str],
+    listed: list[ListedFile],
+    log: Log,
+    times: Times,
+    settings: Settings,
+    workers: "Workers | BatchJobs",
+    output: PartialOutput,
+) -> Recording | Archive:
+    source: Recording | Archive
+    if _is_read_at_once(listed, settings, is_embedded=isinstance(workers, Workers)):
+        whole = read_recording(list(map(Path, locations)), settings.input)
+        source = cut_recording(whole, *_parse_times(times, whole))
+    else:
+        source = _open_archive(locations, listed, log, times, settings, workers, output)
+    print_recording(source := note_mismatches(source, settings))
+    return source
+
+
+def _is_read_at_once(listed: list[ListedFile], settings: Settings, is_embedded: bool) -> bool:
+    is_local = is_embedded and not any(is_url(file.location) for file in listed)
     if len(listed) > 1 and settings.input.rate_hz and not is_local:
         raise InputError(
             "--rate rebuilds one clock through all of the files, so they must be on this machine"
@@ -223,7 +258,7 @@ def _digest_task(
     return digest(past, listed, source.fleet, monitoring, describe_reading(settings.input))
 
 
-def _add_accounts(source: Recording | Archive, output: PartialOutput) -> Recording | Archive:
+def add_accounts(source: Recording | Archive, output: PartialOutput) -> Recording | Archive:
     """Add what came to light as the pieces were read, and print any new warnings."""
     found = output.progress
     print_warnings(warnings := [text for text in found.warnings if text not in source.warnings])

@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 import tomli_w
 from pydantic.fields import FieldInfo
 
+from modewatch.console.printing.terminal import plain
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.section import Section, is_advanced, is_retired
 
@@ -127,7 +128,7 @@ def _write_tables(path: str, field: FieldInfo, value: Any, brief: bool) -> Itera
         if shown:
             yield ""
             if index == 0:
-                yield from _write_comment(describe_section(field))
+                yield from write_comment(describe_section(field))
             yield f"[{path}]" if single else f"{'' if values else '#'}[[{path}]]"
         ordinary = [name for name in shown if not is_advanced(shown[name])]
         tuning = [name for name in shown if is_advanced(shown[name])]
@@ -135,7 +136,7 @@ def _write_tables(path: str, field: FieldInfo, value: Any, brief: bool) -> Itera
             if tuning and name == tuning[0]:
                 yield _ADVANCED
             if index == 0:
-                yield from _write_comment(describe_setting(shown[name]))
+                yield from write_comment(describe_setting(shown[name]))
             yield from _write_setting(name, shown[name], values)
         for name, setting in inner.items():
             yield from _write_tables(f"{path}.{name}", setting, values.get(name), brief)
@@ -164,5 +165,6 @@ def _list_choices(kind: object) -> list[object]:
     return [choice for part in get_args(kind) for choice in _list_choices(part)]
 
 
-def _write_comment(text: str) -> list[str]:
-    return [f"# {line}" for line in textwrap.wrap(text, _WIDTH - 2, break_on_hyphens=False)]
+def write_comment(text: str) -> list[str]:
+    """No character of the text can end the comment, or make the file invalid."""
+    return [f"# {line}" for line in textwrap.wrap(plain(text), _WIDTH - 2, break_on_hyphens=False)]
