@@ -30,8 +30,7 @@ def photograph(browser, url, signal, out):
                 page.pdf(path=out / f"history-{tab}.pdf", format="A4")
                 page.evaluate("dispatchEvent(new Event('beforeprint'))")
             elif device == "laptop":
-                page.set_viewport_size({"width": 1366, "height": 1500})
-                page.wait_for_timeout(1000)
+                page.add_style_tag(content="main { height: auto; }")  # so that nothing scrolls
             page.screenshot(path=out / f"history-{tab}-{device}.png", full_page=True)
             faults += [(tab, device, *fault) for fault in list_layout_faults(page, device)]
             page.evaluate("dispatchEvent(new Event('afterprint'))")

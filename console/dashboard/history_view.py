@@ -49,12 +49,16 @@ def describe_history(
     """An empty history has no clock."""
     if not (extent := history.find_extent()):
         return {"clock": None}
-    period = _choose_period(history, asked, settings, extent, wall_s)
+    dated = is_dated(extent.until_s)
+    # On a clock of dates the present is the wall's, so that a stopped monitor leaves a lapse.
+    now_s = round(wall_s) if dated and wall_s > extent.until_s + _UNSAVED_S else extent.until_s
+    period = _choose_period(history, asked, settings, extent._replace(until_s=now_s))
     coverage = history.read_coverage(period, history.choose_step(period, _MOST_COVERAGE_ROWS))
     period = Period(coverage[0].start, coverage[-1].end)  # as whole rows cover it
     unwatched, events = list_lapses(coverage, "unwatched_s"), history.list_events(period)
     view = {
-        "clock": make_clock(*period) | {"dated": is_dated(extent.until_s)},
+        "clock": make_clock(*period) | {"dated": dated},
+        "now": now_s,
         "extent": extent,
         "unwatched": unwatched,
         "partly": list_lapses(coverage, "partly_watched_s"),
@@ -71,21 +75,18 @@ def describe_history(
     return view
 
 
-def _choose_period(
-    history: History, asked: Asked, settings: Settings, extent: Period, wall_s: float
-) -> Period:
-    """On a clock of dates the present is the wall's, so that a stopped monitor leaves a lapse."""
-    dated = is_dated(extent.until_s)
-    now_s = round(wall_s) if dated and wall_s > extent.until_s + _UNSAVED_S else extent.until_s
+def _choose_period(history: History, asked: Asked, settings: Settings, whole: Period) -> Period:
+    """`whole` runs from the start of the history to the present."""
+    first_s, now_s = whole
     if asked("from") or asked("to"):
         ends = asked("from"), asked("to") or now_s
         since_s, until_s = parse_period(history, *ends, settings.input.time_zone)
     elif (preset := asked("period") or "day") in _PRESETS_S:
         length_s = _PRESETS_S[preset]
-        since_s, until_s = now_s - length_s if length_s else extent.since_s, now_s
+        since_s, until_s = now_s - length_s if length_s else first_s, now_s
     else:
         raise InputError(f"the period must be one of {', '.join(_PRESETS_S)}, not {preset!r}")
-    period = Period(max(since_s, min(extent.since_s, 0)), min(until_s, now_s))
+    period = Period(max(since_s, min(first_s, 0)), min(until_s, now_s))
     if period.length_s <= 0:
         raise InputError("that period lies before the clock began, or has yet to begin")
     return period
@@ -119,7 +120,7 @@ class _Lines:
 def _describe_modes(
     lines: _Lines, events: list[EventBrief], settings: Settings, tab: str, wanted: str | None
 ) -> dict[str, Any]:
-    """The chosen mode is by default the least damped of those that are prominent."""
+    """The chosen mode is by default the least damped of those that last, a weak one first."""
     summaries = lines.history.list_modes(lines.period)
     levels = {own.mode: resolve_limits(settings, hz=own.frequency_hz) for own in summaries}
     dipped = [s.mode for s in summaries if s.lowest_damping_ratio_pct < levels[s.mode].alert_pct]
@@ -127,7 +128,9 @@ def _describe_modes(
     weak = {name for name in dipped if _was_weak(rows[name], levels[name].alert_pct)}
     prominent = [own for own in summaries if own.lasting or own.mode in weak]
     if prominent and not wanted:
-        wanted = min(prominent, key=lambda own: own.damping_ratio_pct).mode
+        wanted = min(
+            prominent, key=lambda s: (not s.lasting, s.mode not in weak, s.damping_ratio_pct)
+        ).mode
     drawn = {"damping": [own.mode for own in prominent], "mode": [wanted or ""]}.get(tab, [])
     rows |= lines.read_modes([name for name in drawn if name not in rows])
 

@@ -10,7 +10,8 @@ const historyView = (() => {
   const root = document.documentElement;
 
   let loaded = { address: null, dueAt: 0 };
-  let clock = null;
+  let clock = null; // of the period that is shown
+  let now = 0;
   let drawnFor = ""; // the width and the look
   let lookOnScreen = null; // while the page is being printed
 
@@ -69,9 +70,10 @@ const historyView = (() => {
     try {
       const asked = Object.fromEntries(["period", "from", "to", "mode", "signal"].map((name) => [name, recall(name)]));
       const view = await request("view/history", { ...asked, tab });
-      const blocks = view.clock && (await TABS[tab](view));
+      const blocks = own === loaded && view.clock && (await TABS[tab](view));
       if (own !== loaded) return;
-      if ((clock = view.clock)) show(view, blocks);
+      ({ clock, now } = view);
+      if (clock) show(view, blocks);
       else fault = "The history is empty. It fills while a monitor is watching.";
     } catch ({ message }) {
       if (own !== loaded) return;
@@ -91,8 +93,8 @@ const historyView = (() => {
   }
 
   function shift(lengths) {
-    const by = lengths * (clock.end - clock.start);
-    choose({ from: clock.start + by, to: clock.end + by, period: null });
+    const by = Math.min(lengths * (clock.end - clock.start), now - clock.end);
+    if (by * lengths > 0) choose({ from: clock.start + by, to: clock.end + by, period: null });
   }
 
   // Paper is white and has a width of its own, and the browser waits for nothing before it prints.

@@ -9,11 +9,12 @@ const historyCharts = (() => {
   const { formatCount, formatDuration, formatHz, formatMoment, formatNumber, formatPeriod, formatStamp } = historyParts;
   const PRIORITIES = { high: ["critical", "star"], medium: ["alarm", "diamond"], low: ["alert", "triangle-up"] };
   const NARROW = 520; // pixels
-  const LEAST_LAPSE = 4; // pixels, however short it was
-  const BAND_STDS = 2;
+  const LEAST_WIDTH = 4; // pixels of a lapse, however short it was. A shorter line gets marks.
+  const LABELS_APART = { ticks: "outside", ticklen: 4, tickcolor: "rgba(0,0,0,0)" };
 
-  const marginOf = (box, more) => ({ ...(box.width < NARROW ? { l: 54, r: 22 } : { l: 100, r: 92 }), t: 6, b: 36, ...more });
+  const marginOf = (box, more) => ({ ...(box.width < NARROW ? { l: 54, r: 22 } : { l: 100, r: 92 }), t: 8, ...more });
   const innerWidth = (box) => box.width - marginOf(box).l - marginOf(box).r;
+  const leastSeconds = (clock, box) => (LEAST_WIDTH * (clock.end - clock.start)) / innerWidth(box);
   const place = (clock, t) => (clock.dated && t !== null ? formatStamp(t) : t);
   const within = (clock, t) => Math.min(Math.max(t, clock.start), clock.end);
 
@@ -21,10 +22,10 @@ const historyCharts = (() => {
   function frame(clock, box, more) {
     const form = clock.dated ? { type: "date", hoverformat: "%Y-%m-%d %H:%M UTC" } : { type: "linear", ticksuffix: " s", tickformat: "d" };
     return layout({
-      showlegend: false, margin: marginOf(box, { b: clock.dated ? 36 : 22 }), dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+      showlegend: false, margin: marginOf(box, { b: clock.dated ? 38 : 24 }), dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
       xaxis: axis({
         ...form, range: [place(clock, clock.start), place(clock, clock.end)], nticks: Math.max(Math.floor(innerWidth(box) / 80), 3),
-        tickangle: 0, showline: true, linecolor: colour("rule"),
+        tickangle: 0, showline: true, ticks: "outside", ticklen: 4, linecolor: colour("rule"), tickcolor: colour("rule"),
       }),
       ...more,
     });
@@ -32,8 +33,7 @@ const historyCharts = (() => {
 
   // One trace of boxes from `low` to `high`. Lapses that would touch on the screen become one box.
   function boxLapses(lapses, clock, box, reach) {
-    const least = (LEAST_LAPSE * (clock.end - clock.start)) / innerWidth(box);
-    const boxes = [];
+    const [least, boxes] = [leastSeconds(clock, box), []];
     for (const lapse of lapses) {
       const start = Math.min(lapse.start, clock.end - least);
       const [end, [low, high], last] = [Math.max(lapse.end, start + least), reach(lapse), boxes.at(-1)];
@@ -91,51 +91,45 @@ const historyCharts = (() => {
         ...markEvents(events, clock, (priority) => 2 + Object.keys(PRIORITIES).indexOf(priority)),
       ],
       layout: frame(clock, box, {
-        yaxis: axis({ range: [4.5, narrow ? -0.75 : -0.5], fixedrange: true, tickvals: [0, 1, 2, 3, 4], ticktext: lanes, showticklabels: !narrow }),
+        yaxis: axis({ range: [4.5, narrow ? -0.75 : -0.5], fixedrange: true, tickvals: [0, 1, 2, 3, 4], ticktext: lanes, showticklabels: !narrow, gridcolor: colour("rule"), ...LABELS_APART }),
         annotations: narrow ? lanes.map(label) : [],
       }),
     };
   }
 
-  // The outline of each run of a line's band.
-  function outline(x, y, std) {
+  // The indices of each part of a line between its gaps.
+  function listRuns(y) {
     const runs = [[]];
     y.forEach((value, i) => (value === null ? runs.push([]) : runs.at(-1).push(i)));
-    const round = (out, back) => runs.filter((run) => run.length > 1).flatMap((run) => [...run.map(out), ...run.toReversed().map(back), null]);
-    return { x: round((i) => x[i], (i) => x[i]), y: round((i) => y[i] + BAND_STDS * std[i], (i) => y[i] - BAND_STDS * std[i]) };
+    return runs.filter((run) => run.length);
   }
 
   /** Draws `y` against time, with a band if it has `std`, and a thin line if it has an `extreme`. */
   function series({ clock, unwatched, t, y, std, extreme, unit, events = [], scale }, box) {
-    const [x, color] = [t.map((own) => place(clock, own)), colour("fitted")];
-    // A line cannot show a point that has no neighbour.
-    const alone = y.flatMap((value, i) => (value !== null && (y[i - 1] ?? null) === null && (y[i + 1] ?? null) === null ? [i] : []));
-    const pick = (values) => alone.map((i) => values[i]);
+    const [x, runs, color, thin] = [t.map((own) => place(clock, own)), listRuns(y), colour("fitted"), colour("ink")];
+    const round = (out, back) => runs.filter((run) => run.length > 1).flatMap((run) => [...run.map(out), ...run.toReversed().map(back), null]);
+    const short = runs.filter((run) => t[run.at(-1)] - t[run[0]] < leastSeconds(clock, box));
+    const marked = short.map((run) => run.reduce((a, b) => (y[b] < y[a] ? b : a)));
+    const pick = (values) => marked.map((i) => values[i]);
     const text = y.map((value, i) => value === null ? "" : [
-      `${formatNumber(value, 4)}${std ? ` ± ${formatNumber(BAND_STDS * std[i], 2)}` : ""} ${plain(unit)}`,
+      `${formatNumber(value, std ? 4 : 6)}${std ? ` ± ${formatNumber(std[i], 2)}` : ""} ${plain(unit)}`,
       extreme && extreme.y[i] !== null && `${extreme.name} ${formatNumber(extreme.y[i])}`,
     ].filter(Boolean).join(", "));
     const lapses = boxLapses(unwatched.filter(isUnbroken), clock, box, () => [0, 1]);
-    const thin = colour("ink");
+    const traces = [
+      std && { x: round((i) => x[i], (i) => x[i]), y: round((i) => y[i] + std[i], (i) => y[i] - std[i]), mode: "none", fill: "toself", fillcolor: `${color}50` },
+      extreme && { x, y: extreme.y, mode: "lines", line: { color: thin, width: 0.7 }, opacity: 0.7 },
+      extreme && { x: pick(x), y: pick(extreme.y), mode: "markers", marker: { color: thin, size: 3 } },
+      { x: pick(x), y: pick(y), mode: "markers", marker: { color, size: 6 }, error_y: std && { array: pick(std), color: `${color}80`, thickness: 1, width: 0 } },
+      { x, y, text, mode: "lines", line: { color, width: 1.6 }, hoverinfo: "x+text" },
+      { ...lapses, yaxis: "y2", line: { width: 0 }, fillpattern: hatch("unknown", "/", 0.15), opacity: 0.55 },
+      ...markEvents(events, clock, () => 0.93, { yaxis: "y2" }),
+    ];
     return {
-      data: [
-        { ...lapses, line: { width: 0 }, fillpattern: hatch("unknown", "/", 0.1) },
-        ...[
-          std && { ...outline(x, y, std), mode: "none", fill: "toself", fillcolor: `${color}40` },
-          extreme && { x, y: extreme.y, mode: "lines", line: { color: thin, width: 0.7 }, opacity: 0.7 },
-          extreme && { x: pick(x), y: pick(extreme.y), mode: "markers", marker: { color: thin, size: 3 } },
-          {
-            x: pick(x), y: pick(y), mode: "markers", marker: { color, size: 5 },
-            error_y: std && { array: pick(std).map((own) => BAND_STDS * own), color: `${color}80`, thickness: 1, width: 0 },
-          },
-          { x, y, text, mode: "lines", line: { color, width: 1.6 }, hoverinfo: "x+text" },
-        ].filter(Boolean).map((trace) => ({ hoverinfo: "skip", ...trace, yaxis: "y2" })),
-        ...markEvents(events, clock, () => 0.93, { yaxis: "y3" }),
-      ],
+      data: traces.filter((trace) => trace?.x.length).map((trace) => ({ hoverinfo: "skip", ...trace })),
       layout: frame(clock, box, {
-        yaxis: { range: [0, 1], visible: false, fixedrange: true },
-        yaxis2: titled(plain(unit), { overlaying: "y", nticks: 5, exponentformat: "none", automargin: true, fixedrange: true, ...scale }),
-        yaxis3: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
+        yaxis: titled(plain(unit), { nticks: 6, exponentformat: "none", automargin: true, fixedrange: true, ...LABELS_APART, ...scale }),
+        yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
       }),
     };
   }
@@ -144,12 +138,12 @@ const historyCharts = (() => {
   function damping({ levels, ...line }, box) {
     const known = (values) => values.filter((value) => value !== null);
     const low = Math.min(levels.criticalPct, ...known(line.extreme.y).map((pct) => pct - 0.5));
-    const high = 1.25 * Math.max(levels.alertPct + 1, ...known(line.y));
+    const high = 1.2 * Math.max(levels.alertPct + 1, ...known(line.y));
     const figure = series({ ...line, scale: { range: [low, high] } }, box);
     const { shapes, annotations: [alert, alarm] } = zones(levels);
-    const names = [{ ...alert, yanchor: "bottom", yshift: -5 }, { ...alarm, yanchor: "top", yshift: 5 }];
-    const onScale = (some) => some.map((own) => ({ ...own, yref: "y2" }));
-    Object.assign(figure.layout, { shapes: onScale(shapes), annotations: box.width < NARROW ? [] : onScale(names) });
+    const names = [{ ...alert, yanchor: "bottom", yshift: -7 }, { ...alarm, yanchor: "top", yshift: 7 }];
+    figure.layout.yaxis.title.text = "Damping, %";
+    Object.assign(figure.layout, { shapes, annotations: box.width < NARROW ? [] : names });
     return figure;
   }
 
@@ -179,7 +173,7 @@ const historyCharts = (() => {
       layout: layout({
         showlegend: false, dragmode: false, margin: marginOf(box, { b: 48 }),
         xaxis: titled(`Mean of ${figures.shorten(signal)}, ${plain(unit)}`, { nticks: Math.floor(innerWidth(box) / 70), tickangle: 0, exponentformat: "none" }),
-        yaxis: titled("Damping ratio, %"),
+        yaxis: titled("Damping ratio, %", LABELS_APART),
       }),
     };
   }
@@ -190,7 +184,7 @@ const historyCharts = (() => {
     return {
       data: [{
         x: each((row) => row.change_pct), y: each((_, nth) => nth), mode: "markers", hovertemplate: "%{x:+.1f} points<extra></extra>",
-        marker: { color: colour("fitted"), size: 10, symbol: each((row) => (row.differs ? "circle" : "circle-open")) },
+        marker: { color: colour("fitted"), size: 10, line: { width: 1.5 }, symbol: each((row) => (row.differs ? "circle" : "circle-open")) },
         error_x: {
           array: each((row) => row.change_high_pct - row.change_pct), arrayminus: each((row) => row.change_pct - row.change_low_pct),
           color: colour("fitted"), thickness: 1.5, width: 4,
@@ -199,7 +193,7 @@ const historyCharts = (() => {
       layout: layout({
         showlegend: false, dragmode: false, margin: marginOf(box, { l: 100, b: 48 }),
         xaxis: titled("Change of damping, in points", { range: [-reach, reach], nticks: 7, tickangle: 0, zeroline: true, zerolinecolor: colour("muted") }),
-        yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: each((_, nth) => nth), ticktext: each((row) => figures.shorten(row.mode, 14)) }),
+        yaxis: axis({ range: [rows.length - 0.5, -0.5], tickvals: each((_, nth) => nth), ticktext: each((row) => figures.shorten(row.mode, 13)), ...LABELS_APART }),
       }),
     };
   }

@@ -72,6 +72,7 @@ const historyParts = (() => {
    * `name`, and is by default the row's field of that name. A column with no heading is only saved,
    * and one with no name is only shown. */
   const valueOf = (column, row) => (column.value ? column.value(row) : row[column.name]);
+  const numberColumn = (name, heading, text) => ({ name, heading, text, kind: "number" });
   const timeColumn = (clock, name, heading) => ({
     name, heading: heading && clock.dated ? `${heading}, UTC` : heading,
     value: (row) => (clock.dated && row[name] !== null ? `${formatStamp(row[name])}Z` : row[name]),
@@ -146,6 +147,6 @@ const historyParts = (() => {
 
   return {
     choose, formatAmplitude, formatCount, formatDuration, formatHz, formatMoment, formatNumber, formatPercent, formatPeriod, formatStamp,
-    link, listDrawings, request, showBlocks, showTimes, takeTimes, timeColumn,
+    link, listDrawings, numberColumn, request, showBlocks, showTimes, takeTimes, timeColumn,
   };
 })();

@@ -3,7 +3,7 @@
 
 const historyStudies = (() => {
   const { $, recall } = parts;
-  const { formatPercent, formatPeriod, request, showTimes, takeTimes, timeColumn } = historyParts;
+  const { formatPercent, formatPeriod, numberColumn: number, request, showTimes, takeTimes, timeColumn } = historyParts;
   const ENDS = ["first_since", "first_until", "second_since", "second_until"];
   const formatChange = (points) => `${points > 0 ? "+" : ""}${points.toFixed(1)}`;
 
@@ -38,12 +38,11 @@ const historyStudies = (() => {
     if (!rows.length) return ["No mode was measured in either period."];
     const period = `${formatPeriod(view.clock, ends[0], ends[1])}, then ${formatPeriod(view.clock, ends[2], ends[3])}`;
     const compared = rows.filter((row) => row.change_pct !== null);
-    const number = (name, heading, text) => ({ name, heading, text, kind: "number" });
     const columns = [
       { name: "mode", heading: "Mode", kind: "name" },
       number("first_damping_ratio_pct", "First", formatPercent), number("second_damping_ratio_pct", "Second", formatPercent), number("change_pct", "Change", formatChange),
-      ...["change_low_pct", "change_high_pct", "differs", "first_frequency_hz", "second_frequency_hz"].map((name) => ({ name })),
-      { name: "conclusion", heading: "Conclusion", kind: "name wide" },
+      number("change_low_pct", "95% interval", (low, row) => `${formatChange(low)} to ${formatChange(row.change_high_pct)}`),
+      ...["change_high_pct", "differs", "first_frequency_hz", "second_frequency_hz", "conclusion"].map((name) => ({ name })),
     ];
     return [
       `The periods are ${period}.`,
@@ -52,6 +51,7 @@ const historyStudies = (() => {
         kind: historyCharts.comparison, data: compared, height: `${4.5 + 2 * compared.length}rem`,
       },
       { title: "Damping in the two periods", period, columns, rows },
+      ...rows.map(({ conclusion }) => conclusion),
     ];
   }
 

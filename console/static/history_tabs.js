@@ -7,17 +7,16 @@
 
 const historyTabs = (() => {
   const { $, fill, having, make, read, recall, write } = parts;
-  const { choose, link, request, timeColumn } = historyParts;
+  const { choose, link, numberColumn: number, request, timeColumn } = historyParts;
   const { formatAmplitude, formatCount, formatDuration, formatHz, formatMoment, formatPercent, formatPeriod, formatStamp } = historyParts;
   const BANDS = ["0.01 to 0.15 Hz", "0.15 to 1 Hz", "1 to 5 Hz", "over 5 Hz"];
   const STEPS = { 60: "minute", 900: "quarter of an hour", 3600: "hour", 86400: "day" };
   const EVENTS_AT_A_TIME = 100;
   const MOST_EVENTS = 5000; // that the event log gives at once
-  const MOST_LAPSES = 100;
+  const MOST_LAPSES = 10;
   const LISTED_IN_SHAPE = 5;
 
   const readTable = (table, { start, end }, more) => request("api/history", { table, since: start, until: end, ...more });
-  const number = (name, heading, text) => ({ name, heading, text, kind: "number" });
   const duration = (name, heading) => number(name, heading, (seconds) => (seconds ? formatDuration(seconds) : "–"));
   const badge = (priority, text = priority) => make("span", `badge ${priority}`, text);
   const countShown = (rows, most, which) => (rows.length > most ? `The ${which} ${most} of ${rows.length.toLocaleString("en")}. The CSV has all.` : "");
@@ -64,7 +63,7 @@ const historyTabs = (() => {
     fill("history-coverage", [
       ...(lapses.length ? lapses : [sentence("The whole period was watched.")]),
       ...raised,
-      !raised.length && !isBlind && sentence(lapses.length ? "No event began in what was watched." : "It had no event."),
+      !raised.length && !isBlind && sentence(lapses.length ? "No event was recorded while it was watched." : "It had no event."),
       (first > clock.start + 60 || last < clock.end) && sentence("The history runs from ", link(formatPeriod(clock, first, last), { from: first, to: last, period: null }), "."),
     ].filter(Boolean));
     const data = { clock, unwatched, partly, events };
@@ -77,7 +76,7 @@ const historyTabs = (() => {
     const saved = names.filter(Boolean);
     const rows = trace.t.map((time, i) => ({ time, ...Object.fromEntries(saved.map((name) => [name, trace[name][i]])) }));
     return y.some((value) => value !== null) && {
-      kind: historyCharts.series, height: "10.5rem", listeners: listen(clock),
+      kind: historyCharts.series, height: "11rem", listeners: listen(clock),
       data: { clock, unwatched, t: trace.t, y, std, ...line, extreme: extreme && { y: extreme, name: line.extreme } },
       columns: [timeColumn(clock, "time"), ...saved.map((name) => ({ name }))], rows: rows.filter(({ time }) => time !== null),
       ...block,
@@ -86,16 +85,16 @@ const historyTabs = (() => {
 
   const nameSteps = (traces) => [...new Set(traces.flatMap((trace) => trace.steps_s))].map((step) => STEPS[step]).join(" or ");
   const explainDamping = (modes) =>
-    `The blue line is the mean of each ${nameSteps(modes.map(({ trace }) => trace))}, with a band of two standard deviations. The thin line is its lowest estimate. ` +
-    "In a gap the mode was not measured, and hatched time was not watched.";
+    `Blue is the mean of each ${nameSteps(modes.map(({ trace }) => trace))} ± its standard deviation, and the thin line is the lowest estimate. ` +
+    "Marks are events near that frequency. In a gap the mode was not measured, and hatched time was not watched.";
   const linkMode = (mode) => link(mode, { tab: "mode", mode });
-  const formatDamping = (mode) => `${mode.damping_ratio_pct.toFixed(1)} ± ${formatPercent(Math.max(2 * mode.damping_ratio_std_pct, 0.1))}`;
+  const formatDamping = (mode) => `${mode.damping_ratio_pct.toFixed(1)} ± ${formatPercent(Math.max(mode.damping_ratio_std_pct, 0.1))}`;
 
   function plotDamping(view, mode, more) {
     const { trace, levels, events } = mode;
     const brief = !mode.lasting && (mode.weak ? "It was seen only briefly, but was poorly damped." : "It was seen only briefly, and may be noise.");
     return plotTrace(view, trace, ["damping_ratio_pct", "damping_ratio_std_pct", "lowest_damping_ratio_pct"], { unit: "%", extreme: "lowest", levels, events }, {
-      kind: historyCharts.damping, title: `Damping of ${mode.mode}`, saved: `Damping of ${mode.mode}: mean ± 2σ, and lowest`,
+      kind: historyCharts.damping, title: `Damping of ${mode.mode}`, saved: `Damping of ${mode.mode}: mean ± σ, and lowest`,
       caption: `Mean ${formatDamping(mode)}, lowest ${formatPercent(mode.lowest_damping_ratio_pct)}. Alert level ${levels.alertPct}%, alarm level ${levels.alarmPct}%.`,
       note: [brief, mode.note].filter(Boolean).join(" "), ...more,
     });
@@ -117,7 +116,8 @@ const historyTabs = (() => {
     const [drawn, passing] = [view.modes.filter(({ trace }) => trace), view.modes.filter(({ trace }) => !trace)];
     $("history-passing").hidden = !passing.length;
     write("history-passing-count", `${formatCount(passing.length, "passing mode")}, seen only briefly and never reliably under the alert level`);
-    const charts = drawn.map((mode) => plotDamping(view, mode, { heading: make("span", "", "Damping of ", linkMode(mode.mode)) }));
+    // A mode that was poorly damped comes first, where it needs no scrolling.
+    const charts = drawn.toSorted((a, b) => b.weak - a.weak || b.lasting - a.lasting).map((mode) => plotDamping(view, mode, { heading: make("span", "", "Damping of ", linkMode(mode.mode)) }));
     return {
       "history-damping": drawn.length ? [explainDamping(drawn), ...charts, listModes("Modes", drawn, view.clock)] : ["No mode was measured in this period, so its damping is not known."],
       "history-passing-modes": [listModes("Passing modes", passing, view.clock)],
@@ -195,7 +195,7 @@ const historyTabs = (() => {
       plotTrace(view, trace, [`rms_${nth + 1}`, null, `highest_rms_${nth + 1}`], { unit, extreme: "highest", scale: { rangemode: "tozero" } }, { title: `RMS of ${name}, ${band}` });
     return {
       "history-signal": [
-        `The blue line is the value for each ${nameSteps([trace])}, and the thin line is its highest level. Hatched time was not watched.`,
+        `Blue is the value for each ${nameSteps([trace])}, and the thin line is its highest level. Hatched time was not watched.`,
         plotTrace(view, trace, ["mean"], { unit }, { title: `Mean of ${name}` }),
         ...BANDS.map(level),
       ],
@@ -220,7 +220,7 @@ const historyTabs = (() => {
             duration("gappy_s", "Gappy"), duration("frozen_s", "Frozen"), duration("silent_s", "Silent"), duration("clock_fault_s", "Clock fault"),
           ],
         },
-      ].reverse(),
+      ],
     };
   }
 
