@@ -212,7 +212,7 @@ class EstimateResult(_Result):
     def _compose_view(self) -> View:
         subject = f"{self.recording.name}: {span.describe_span(self.recording, self.span)}"
         remarks = ["± is one standard deviation."]
-        modes = summary.Summary(span.HEADINGS, span.mode_rows(self.span), remarks)
+        modes = summary.Summary(span.list_headings(self.span), span.mode_rows(self.span), remarks)
         return View(subject, self._explain(), [modes], self.warnings, self.notes)
 
     def _render_report(self) -> str:

@@ -1,5 +1,7 @@
 """Open a report as a laptop, a phone or a printer does, and list what is wrong with its layout."""
 
+from pathlib import Path
+
 from dashboards import find_overlaps
 
 DEVICES = {
@@ -8,27 +10,6 @@ DEVICES = {
     "paper": {"viewport": {"width": 1366, "height": 768}},
 }
 LEAST_PRINTED_PX = 12  # 9 points
-_MEASURE = """() => {
-  const walker = document.createTreeWalker(document.querySelector("main"), NodeFilter.SHOW_TEXT);
-  let smallest = Infinity, right = 0;
-  for (let node; (node = walker.nextNode()); ) {
-    const element = node.parentElement, range = document.createRange();
-    if (!node.data.trim() || !element.checkVisibility()) continue;
-    range.selectNode(node);
-    smallest = Math.min(smallest, parseFloat(getComputedStyle(element).fontSize) * element.currentCSSZoom);
-    right = Math.max(right, range.getBoundingClientRect().right);
-  }
-  const covered = [...document.querySelectorAll(".chart:has(.legend)")].filter((chart) => {
-    const [legend, plot] = [".legend", ".nsewdrag"].map((part) => chart.querySelector(part).getBoundingClientRect());
-    return legend.bottom > plot.top + 2;
-  });
-  return {
-    smallest,
-    beyondMain: right - document.querySelector("main").getBoundingClientRect().right,
-    width: document.documentElement.scrollWidth,
-    covered: covered.map((chart) => chart.ariaLabel),
-  };
-}"""
 
 
 def open_report(browser, path, device="laptop"):
@@ -42,7 +23,8 @@ def open_report(browser, path, device="laptop"):
 
 
 def list_layout_faults(page, device):
-    found, faults = page.evaluate(_MEASURE), find_overlaps(page)
+    found = page.evaluate(Path(__file__).with_name("report_layout.js").read_text())
+    faults = find_overlaps(page)
     faults += [[label, "is under its legend"] for label in found["covered"]]
     if found["width"] > DEVICES[device]["viewport"]["width"]:
         faults.append(["the page", "is wider than the screen"])

@@ -88,6 +88,8 @@ class ModeHistory:
             parts.append(f"Part of the {label_event(self.event)} oscillation.")
         elif reasons and self.poorly_damped and not self.event:
             parts.append(f"Not raised, as {reasons.most_common(1)[0][0]}.")
+        if self.event and self.event.peak and self.is_main and not self.has_alarms_peak:
+            parts.append("Its alarm's peak is larger, and is of all that the samples held.")
         if self.event and is_excepted(self.event):
             parts.append("It went on after its alarm, under a standing exception.")
         if alias_hz := self.typical.alias_hz:

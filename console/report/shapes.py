@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from modewatch.console.report.contents import ReportContents
+from modewatch.console.report.contents import ModeHistory, ReportContents
 from modewatch.console.wording import format_amplitude
 from modewatch.schemas.records import ModeRecord, ShapeEntry
 
@@ -13,7 +13,19 @@ _ROWS = 5
 
 
 def describe(contents: ReportContents) -> dict[str, Any]:
-    return {"cards": cards_of([(track.label, track.peak) for track in contents.featured])}
+    tracks = contents.featured
+    return {
+        "cards": cards_of([(track.label, track.peak) for track in tracks]),
+        "is_ambient": any(track.first.kind == "ambient" for track in tracks),
+        "passes_peak": any(map(_passes_peak, tracks)),
+    }
+
+
+def _passes_peak(track: ModeHistory) -> bool:
+    """Tell whether its shape has a larger amplitude than its alarm's peak, which would puzzle."""
+    if not (track.peak and track.event and (top := track.event.peak)):
+        return False
+    return any(e.unit == top.unit and e.amplitude > 1.01 * top.amplitude for e in track.peak.shape)
 
 
 def cards_of(modes: list[tuple[str, ModeRecord | None]], units: int = 3) -> list[dict[str, Any]]:

@@ -10,7 +10,13 @@ from msgspec.structs import replace
 from modewatch.connectors.recording import Recording
 from modewatch.console.report.contents import ModeHistory, ReportContents, gather_contents
 from modewatch.console.report.signals import find_signal, line, panel_of
-from modewatch.console.wording import Clock, format_amplitude, format_count, format_number
+from modewatch.console.wording import (
+    Clock,
+    format_amplitude,
+    format_count,
+    format_duration,
+    format_number,
+)
 from modewatch.schemas.records import ModeRecord
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.estimate import EstimateSettings
@@ -24,6 +30,10 @@ _PANELS = 4
 _EVENTS_LISTED = 8
 _METHODS = {"prony": "Prony", "admm-prony": "ADMM-Prony"}
 _POOR_FIT_PCT = 70
+
+
+def list_headings(found: "SpanRecords") -> tuple[str, ...]:
+    return HEADINGS if found.ambient_s is None else (*HEADINGS[:-1], "Typical amplitude")
 
 
 def describe_span(recording: Recording, found: "SpanRecords") -> str:
@@ -51,6 +61,8 @@ def describe_other_events(recording: Recording, found: "SpanRecords") -> list[st
 
 
 def describe_fit(found: "SpanRecords", settings: EstimateSettings) -> str:
+    if found.ambient_s is not None:
+        return f"By the mode meter, from {format_duration(round(found.ambient_s))} of ambient data."
     method, pct = _METHODS.get(settings.method, settings.method.upper()), found.explained_pct()
     if found.counted:
         method = "counting cycles" + f" and by {method}" * (found.counted < len(found.modes))
@@ -77,7 +89,8 @@ def move_to_largest(found: "SpanRecords") -> list[ModeRecord]:
     """Return the records, with those of decaying modes moved back to the start of the span."""
     moved = []
     for mode in found.modes:
-        back_s = mode.time - found.selection.start_s if mode.damping_factor_per_s > 0 else 0.0
+        decays = mode.damping_factor_per_s > 0 and mode.kind != "ambient"
+        back_s = mode.time - found.selection.start_s if decays else 0.0
         gain = math.exp(min(mode.damping_factor_per_s * back_s, 700))
         turn_deg = 360 * mode.frequency_hz * back_s
         shape = tuple(
@@ -151,6 +164,8 @@ def describe(found: "SpanRecords", contents: ReportContents) -> dict[str, Any]:
     return {
         "span": describe_span(contents.recording, found),
         "fit": describe_fit(found, contents.settings.estimate),
+        "is_fitted": found.ambient_s is None,
+        "headings": list_headings(found),
         "rows": mode_rows(found),
         "notes": found.notes,
         "other_events": describe_other_events(contents.recording, found),

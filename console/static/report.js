@@ -12,16 +12,19 @@
   const LEGEND_HEIGHT = 28; // for which each chart with a legend has room
   const NARROW_MARGINS = { compass: {}, timeline: { r: 24 }, spectrogram: { l: 58, r: 68 } };
 
+  const shorten = (name) => (name.length > 40 ? `${name.slice(0, 19)}…${name.slice(-19)}` : name);
+
   function fit(kind, figure, width) {
     const { layout } = figure;
     layout.font.size = FONT_SIZE;
     if (width < NARROW) {
       Object.assign(layout.margin, NARROW_MARGINS[kind] ?? { l: 64, r: 24 });
+      figure.data.filter(({ name }) => name).forEach((trace) => (trace.name = shorten(trace.name)));
       layout.annotations?.forEach((note) => Object.assign(note, { xanchor: "right", xshift: 0, yanchor: "top", yshift: 2 }));
     }
     const inner = width - layout.margin.l - layout.margin.r;
     if (layout.xaxis) layout.xaxis.nticks = Math.max(Math.min(Math.floor(inner / TICK_WIDTH) + 1, 8), 2);
-    Object.assign(layout.legend, { x: width < NARROW ? -layout.margin.l / inner : 0, xanchor: "left", maxheight: 1000 });
+    Object.assign(layout.legend, { x: width < NARROW ? (8 - layout.margin.l) / inner : 0, xanchor: "left", maxheight: 1000 });
     return figure;
   }
 

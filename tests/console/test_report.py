@@ -10,7 +10,10 @@ import pytest
 from dashboards import chromium
 from msgspec.structs import replace as changed
 
+from modewatch.connectors.events.event import digest_id
+from modewatch.connectors.events.spool import KeptWindow
 from modewatch.connectors.recording import Recording
+from modewatch.console import event_files
 from modewatch.console.printing.summary import print_records
 from modewatch.console.report import render_report, verdict_sentence
 from modewatch.results import ReplayResult, tabulate
@@ -24,7 +27,7 @@ from modewatch.schemas.records import (
     ShapeEntry,
     Source,
 )
-from modewatch.schemas.samples import Block, Channel
+from modewatch.schemas.samples import Block, Channel, Feed
 from modewatch.schemas.settings import Settings
 
 RATE_HZ, MODE_HZ, SIGMA = 25.0, 0.7, 0.05
@@ -180,6 +183,19 @@ def test_a_large_steady_oscillation_outranks_a_small_growing_one():
     alarms = [changed(alarm, **small) for alarm in run.alarms]
     alarms += [changed(alarm, peak=Peak("North", "P", 99, "MW")) for alarm in run.alarms]
     assert "up to ±99 MW." in verdict_sentence(*run._replace(alarms=alarms))
+
+
+def test_a_live_events_report_is_about_that_event_and_not_a_larger_neighbour(tmp_path, monkeypatch):
+    run = ringdown()
+    larger = {"alarm_id": "b", "frequency_hz": 1.9, "priority": "high"}
+    kept = KeptWindow(Feed(0, 0, ()), alarms=[*run.alarms, changed(run.alarms[0], **larger)])
+    monkeypatch.setattr(event_files, "_gather", lambda _: (list(run.recording.blocks), kept))
+    (folder := tmp_path / f"30s_0.700Hz_{digest_id('a')}").mkdir()
+    event_files.make_event_files(folder, Settings())
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert (
+        text(re.search("<h1.*</h1>", page)[0]) == "Medium-priority alarm: oscillation at 0.70 Hz."
+    )
 
 
 def test_an_alarm_that_only_the_statuses_tell_of_is_no_all_clear():

@@ -14,6 +14,8 @@ from swing import forcing, swing, terminals
 
 import modewatch
 from modewatch.console.cli import build_app
+from modewatch.console.wording import format_amplitude
+from modewatch.estimation.simulation import AmbientMode, Scenario, simulate
 from modewatch.schemas.records import AlarmRecord, ModeRecord
 
 
@@ -141,6 +143,17 @@ def test_a_replay_and_an_estimate_give_the_same_flow_of_energy(forced):
     assert flows["ALPHA_L1"] < 0 < flows["ALPHA_L5"]  # it comes from G1, and goes on to BETA
     found = modewatch.estimate(forced.recording, start=40, end=60)
     assert measure_flows(replace(found, modes=found.modes[:1])) == pytest.approx(flows, rel=0.02)
+
+
+def test_an_ambient_estimate_is_shown_at_its_typical_size_and_with_no_fit(tmp_path):
+    blocks = simulate(Scenario(pmus=2, rate_hz=15, duration_s=600, ambient=(AmbientMode(0.7, 9),)))
+    found = modewatch.estimate(modewatch.Recording("synthetic", tuple(blocks)), method="ambient")
+    top = found.modes[0].shape[0]
+    page = found.write_report(tmp_path).read_text(encoding="utf-8").partition("<main")[2]
+    for shown in page.partition("</main>")[0], found._repr_html_():
+        assert "By the mode meter" in shown and "Typical amplitude" in shown
+        assert format_amplitude(top.amplitude, top.unit) in shown and "explain" not in shown
+    assert [trace.name for trace in found.plot().data][:1] == ["measured"]
 
 
 def test_a_long_table_keeps_every_record_in_order(frame):
