@@ -31,9 +31,8 @@ _DAY_S = 86400
 _UNITS = {"mhz": " mHz", "voltage_pct": "%", "deg": " deg"}  # power is in its channel's unit
 _BASES: dict[LimitBasis, str] = {
     "background": "",
-    "lowest": " Its limit is the lowest that is proposed.",
+    "lowest": " The general limit serves.",
     "highest": " Its limit is the highest that is proposed, so that a large oscillation alarms.",
-    "peak": " Its limit is no lower, since it has narrow peaks of up to ±{peak}.",
     "alarm": " Its limit is no higher, since it led an alarm in the archive.",
 }
 
@@ -141,8 +140,9 @@ def _write_limits(limits: Sequence[LimitProposal]) -> Iterator[str]:
     yield from _write_heading(
         "Proposed limits",
         f"The least amplitude for an alarm is {RMS_FACTOR:g} times the signal's background, which"
-        " is its median RMS in its strongest band, without narrow peaks. The levels for medium and"
-        " high priority are the general ones. A signal that is not listed keeps its limits.",
+        " is its median RMS in its strongest band, without narrow peaks. It is never under the"
+        " general limit of [alarms], whose levels for medium and high priority are kept too. A"
+        " signal that is not listed keeps its limits.",
     )
     for limit in limits:
         background, (low_hz, high_hz) = limit.background, limit.background.band_hz
@@ -153,7 +153,7 @@ def _write_limits(limits: Sequence[LimitProposal]) -> Iterator[str]:
             f"{name_signal(limit.signal)}: {_format_level(background.rms, limit)} RMS {band},"
             f" in {background.spans} spans of 2 min."
         )
-        text += _BASES[limit.basis].format(peak=_format_level(background.largest_peak, limit))
+        text += _BASES[limit.basis]
         if not limit.rule:
             text += f" That suggests {limit.unit} = {format_value(limit.levels)}, but "
             if limit.given:

@@ -21,7 +21,7 @@ from modewatch.schemas.settings import Settings
 SPAN_S = 120
 FEWEST_SPANS = 3
 # The slowest band is left out. Its wander would set limits over the size of inter-area modes.
-BANDS_HZ = EDGES_HZ[1:]
+_BANDS_HZ = EDGES_HZ[1:]
 LINE_REACH = 0.02  # peaks whose frequencies differ by less than this share are of one line
 
 _LEAST_PRESENT = 0.5
@@ -56,7 +56,6 @@ class SignalBackground(NamedTuple):
     rms: float  # in its strongest band
     band_hz: tuple[float, float]
     noise: float  # the RMS in the highest band that its rate can carry
-    largest_peak: float
     level: float  # the size of its mean, in its own unit
     spans: int
 
@@ -122,7 +121,7 @@ def _split_spectrum(
         if (excess := np.maximum(power[lobe] - floor[k], 0)).any():
             peaks.append((float(np.average(hz[lobe], weights=excess)), (2 * excess.sum()) ** 0.5))
         rest[max(k - _LEAKAGE_BINS, 0) : k + _LEAKAGE_BINS + 1] = floor[k]
-    bands = [(hz >= low) & (hz < high) for low, high in BANDS_HZ if low < 0.45 * rate_hz]
+    bands = [(hz >= low) & (hz < high) for low, high in _BANDS_HZ if low < 0.45 * rate_hz]
     peaks.sort(key=lambda peak: -peak[1])
     return tuple(float(rest[band].sum() ** 0.5) for band in bands), tuple(peaks[:_MOST_PEAKS])
 
@@ -134,12 +133,10 @@ def estimate_background(readings: Sequence[SpanReading]) -> SignalBackground | N
         return None
     bands = min(len(reading.rms) for reading in measured)  # a PMU's rate may change
     rms = np.median([reading.rms[:bands] for reading in measured], axis=0)
-    sizes = (size for own in measured for hz, size in own.peaks if hz >= BANDS_HZ[0][0])
     return SignalBackground(
         rms=float(rms.max()),
-        band_hz=BANDS_HZ[rms.argmax()],
+        band_hz=_BANDS_HZ[rms.argmax()],
         noise=float(rms[-1]),
-        largest_peak=float(max(sizes, default=0)),
         level=float(np.median([abs(reading.level) for reading in measured])),
         spans=len(measured),
     )

@@ -26,9 +26,6 @@ from modewatch.schemas.substations import describe_grid
 # The mode meter alerts from two thirds of a limit. At twice the RMS, that is just under the
 # amplitude of a mode that makes up the whole background, so such a mode can still alert.
 RMS_FACTOR = 2.0
-LOWEST_SHARE = 0.5  # of the general limit
-# A limit is not lowered to under this many times any narrow peak, which might then raise an alarm.
-_PEAK_FACTOR = 2.0
 # A limit is not raised to over this share of an amplitude that raised an alarm.
 _ALARM_SHARE = 1 / 3
 _CEILING_FACTOR = 1.5
@@ -37,8 +34,8 @@ _EXCEPTION_S = 365 * 86400
 _LINE_DAMPING_PCT = 1.0
 MOST_LINES = 20
 
-# What set a limit: its background, the bound on lowering or raising it, or what the archive held.
-LimitBasis = Literal["background", "lowest", "highest", "peak", "alarm"]
+# What set a limit: its background, the bound below or above, or an alarm in the archive.
+LimitBasis = Literal["background", "lowest", "highest", "alarm"]
 
 
 class LimitProposal(NamedTuple):
@@ -129,21 +126,23 @@ def _find_alarmed_amplitudes(
 def _choose_levels(
     background: SignalBackground, alarmed: float | None, unit: LimitUnit, settings: Settings
 ) -> tuple[tuple[float, float, float], LimitBasis]:
-    """The priorities keep their general levels: what matters does not depend on the noise."""
+    """No limit is under the general one, since a real grid's faint lines come and go under it.
+
+    The priorities keep their general levels: what matters does not depend on the noise.
+    """
     alarms, threshold = settings.alarms, express_threshold(unit, settings.floors)
     general = alarms.floors * threshold
     medium = max(alarms.medium_floors * threshold, general)
     high = max(alarms.high_floors * threshold, medium)
-    lower: dict[LimitBasis, float] = {
-        "lowest": LOWEST_SHARE * general,
+    choices: dict[LimitBasis, float] = {
         "background": _round(RMS_FACTOR * background.rms),
-        "peak": min(_round(_PEAK_FACTOR * background.largest_peak), general),
+        "highest": min(medium, alarms.amplitude_limit * threshold),
     }
-    upper: dict[LimitBasis, float] = {"highest": min(medium, alarms.amplitude_limit * threshold)}
     if alarmed:
-        upper["alarm"] = max(_round(_ALARM_SHARE * alarmed), general)
-    wanted = max((level, basis) for basis, level in lower.items())
-    least, basis = min(wanted, *((level, basis) for basis, level in upper.items()))
+        choices["alarm"] = _round(_ALARM_SHARE * alarmed)
+    basis = min(choices, key=choices.__getitem__)
+    least = max(choices[basis], general)
+    basis = "lowest" if choices["background"] <= general else basis
     return (_round(least, 6), _round(medium, 6), _round(high, 6)), basis
 
 
