@@ -36,7 +36,7 @@ _CHOOSE = """async (changes) => {
 class Scene:
     """Counted back from its end, hour 31 is not watched, and hours 15 to 17 lack the last PMU.
 
-    Two modes pass in hour 9, of which one is poorly damped. The 0.65 Hz mode gains 2 points halfway.
+    Two modes pass in hour 9, one of them poorly damped. The 0.65 Hz mode gains 2 points halfway.
     """
 
     def __init__(

@@ -123,9 +123,14 @@ def _describe_modes(
     """The chosen mode is by default the least damped of those that last, a weak one first."""
     summaries = lines.history.list_modes(lines.period)
     levels = {own.mode: resolve_limits(settings, hz=own.frequency_hz) for own in summaries}
-    dipped = [s.mode for s in summaries if s.lowest_damping_ratio_pct < levels[s.mode].alert_pct]
-    rows = lines.read_modes(dipped)
-    weak = {name for name in dipped if _was_weak(rows[name], levels[name].alert_pct)}
+    dipped = [s for s in summaries if s.lowest_damping_ratio_pct < levels[s.mode].alert_pct]
+    rows = lines.read_modes([own.mode for own in dipped])
+    alerts = [event for event in events if event.kind == "ambient"]
+    weak = {
+        own.mode
+        for own in dipped
+        if _was_weak(rows[own.mode], levels[own.mode].alert_pct) or _list_near(alerts, own)
+    }
     prominent = [own for own in summaries if own.lasting or own.mode in weak]
     if prominent and not wanted:
         wanted = min(
@@ -135,15 +140,19 @@ def _describe_modes(
     rows |= lines.read_modes([name for name in drawn if name not in rows])
 
     def describe(summary: ModeSummary) -> dict[str, Any]:
-        name, hz = summary.mode, summary.frequency_hz
+        name = summary.mode
         mode = asdict(summary) | {"levels": zones(levels[name]), "weak": name in weak}
         if name in drawn:
-            near = [event for event in events if abs(event.frequency_hz - hz) <= _EVENT_REACH * hz]
             mode["trace"] = lines.trace_mode(rows[name])
-            mode["events"] = mark_events(near, lines.period)
+            mode["events"] = mark_events(_list_near(events, summary), lines.period)
         return mode
 
     return {"modes": list(map(describe, summaries)), "chosen": wanted}
+
+
+def _list_near(events: list[EventBrief], mode: ModeSummary) -> list[EventBrief]:
+    reach_hz = _EVENT_REACH * mode.frequency_hz
+    return [event for event in events if abs(event.frequency_hz - mode.frequency_hz) <= reach_hz]
 
 
 def _was_weak(rows: list[ModeRow], alert_pct: float) -> bool:

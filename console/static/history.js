@@ -17,7 +17,7 @@ const historyView = (() => {
 
   const chosenTab = () => (Object.hasOwn(TABS, recall("tab")) ? recall("tab") : "damping");
   const chosenPreset = () => (recall("from") || recall("to") ? null : recall("period") ?? "day");
-  const describeLook = () => `${$("history-body").clientWidth} ${root.className}`;
+  const describeLook = () => `${$("history-view").clientWidth} ${root.className}`;
 
   // `groups` has the names under each label. A name that was chosen is offered even if it is in none.
   function offer(name, groups, chosen) {

@@ -120,9 +120,12 @@ const historyCharts = (() => {
       std && { x: round((i) => x[i], (i) => x[i]), y: round((i) => y[i] + std[i], (i) => y[i] - std[i]), mode: "none", fill: "toself", fillcolor: `${color}50` },
       extreme && { x, y: extreme.y, mode: "lines", line: { color: thin, width: 0.7 }, opacity: 0.7 },
       extreme && { x: pick(x), y: pick(extreme.y), mode: "markers", marker: { color: thin, size: 3 } },
-      { x: pick(x), y: pick(y), mode: "markers", marker: { color, size: 6 }, error_y: std && { array: pick(std), color: `${color}80`, thickness: 1, width: 0 } },
+      {
+        x: pick(x), y: pick(y), mode: "markers", marker: { color, size: 7 }, cliponaxis: false,
+        error_y: std && { array: pick(std), color: `${color}80`, thickness: 1, width: 0 },
+      },
       { x, y, text, mode: "lines", line: { color, width: 1.6 }, hoverinfo: "x+text" },
-      { ...lapses, yaxis: "y2", line: { width: 0 }, fillpattern: hatch("unknown", "/", 0.15), opacity: 0.55 },
+      { ...lapses, yaxis: "y2", line: { width: 0 }, fillpattern: { ...hatch("unknown", "/", 0.15), bgcolor: `${colour("unknown")}30` }, opacity: 0.7 },
       ...markEvents(events, clock, () => 0.93, { yaxis: "y2" }),
     ];
     return {
@@ -143,6 +146,7 @@ const historyCharts = (() => {
     const { shapes, annotations: [alert, alarm] } = zones(levels);
     const names = [{ ...alert, yanchor: "bottom", yshift: -7 }, { ...alarm, yanchor: "top", yshift: 7 }];
     figure.layout.yaxis.title.text = "Damping, %";
+    shapes.filter(({ type }) => type === "line").forEach((level) => (level.layer = "above"));
     Object.assign(figure.layout, { shapes, annotations: box.width < NARROW ? [] : names });
     return figure;
   }
@@ -162,7 +166,7 @@ const historyCharts = (() => {
       data: [
         {
           x: apart.map((p) => p.signal_mean), y: apart.map((p) => p.damping_ratio_pct), text: apart.map((p) => formatMoment(clock, p.time)),
-          mode: "markers", marker: { color: colour("measured"), size: apart.length > 500 ? 3.5 : 6 }, hovertemplate: "%{text}<br>%{y:.1f}% at %{x:.4~r}<extra></extra>",
+          mode: "markers", marker: { color: colour("measured"), size: apart.length > box.width / 4 ? 3.5 : 6 }, hovertemplate: "%{text}<br>%{y:.1f}% at %{x:.4~r}<extra></extra>",
         },
         {
           x: [left, right, right, left], y: [at(left, low), at(right, low), at(right, high), at(left, high)],
@@ -172,7 +176,7 @@ const historyCharts = (() => {
       ],
       layout: layout({
         showlegend: false, dragmode: false, margin: marginOf(box, { b: 48 }),
-        xaxis: titled(`Mean of ${figures.shorten(signal)}, ${plain(unit)}`, { nticks: Math.floor(innerWidth(box) / 70), tickangle: 0, exponentformat: "none" }),
+        xaxis: titled(`Mean of ${figures.shorten(signal)}, ${plain(unit)}`, { nticks: Math.max(Math.floor(innerWidth(box) / 70), 5), tickangle: 0, exponentformat: "none" }),
         yaxis: titled("Damping ratio, %", LABELS_APART),
       }),
     };

@@ -26,7 +26,7 @@ const historyParts = (() => {
     throw new Error(`This cannot be shown: ${why}.`);
   }
 
-  const formatNumber = (value, digits = 3) => value.toLocaleString("en", { maximumSignificantDigits: digits });
+  const formatNumber = (value, digits = 3) => String(+value.toPrecision(digits));
   const formatCount = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
   const formatHz = (hz) => `${hz.toFixed(hz < 0.1 ? 3 : 2)} Hz`;
   const formatPercent = (pct) => `${pct.toFixed(1)}%`;

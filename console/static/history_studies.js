@@ -5,7 +5,7 @@ const historyStudies = (() => {
   const { $, recall } = parts;
   const { formatPercent, formatPeriod, numberColumn: number, request, showTimes, takeTimes, timeColumn } = historyParts;
   const ENDS = ["first_since", "first_until", "second_since", "second_until"];
-  const formatChange = (points) => `${points > 0 ? "+" : ""}${points.toFixed(1)}`;
+  const formatChange = new Intl.NumberFormat("en", { signDisplay: "exceptZero", minimumFractionDigits: 1, maximumFractionDigits: 1 }).format;
 
   async function studyDamping({ clock, chosen: mode }) {
     const signal = recall("signal");

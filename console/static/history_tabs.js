@@ -92,7 +92,7 @@ const historyTabs = (() => {
 
   function plotDamping(view, mode, more) {
     const { trace, levels, events } = mode;
-    const brief = !mode.lasting && (mode.weak ? "It was seen only briefly, but was poorly damped." : "It was seen only briefly, and may be noise.");
+    const brief = !mode.lasting && (mode.weak ? "It was seen only briefly, but its damping fell under the alert level." : "It was seen only briefly, and may be noise.");
     return plotTrace(view, trace, ["damping_ratio_pct", "damping_ratio_std_pct", "lowest_damping_ratio_pct"], { unit: "%", extreme: "lowest", levels, events }, {
       kind: historyCharts.damping, title: `Damping of ${mode.mode}`, saved: `Damping of ${mode.mode}: mean ± σ, and lowest`,
       caption: `Mean ${formatDamping(mode)}, lowest ${formatPercent(mode.lowest_damping_ratio_pct)}. Alert level ${levels.alertPct}%, alarm level ${levels.alarmPct}%.`,
@@ -116,7 +116,7 @@ const historyTabs = (() => {
     const [drawn, passing] = [view.modes.filter(({ trace }) => trace), view.modes.filter(({ trace }) => !trace)];
     $("history-passing").hidden = !passing.length;
     write("history-passing-count", `${formatCount(passing.length, "passing mode")}, seen only briefly and never reliably under the alert level`);
-    // A mode that was poorly damped comes first, where it needs no scrolling.
+    // A mode that fell under its alert level comes first, where it needs no scrolling.
     const charts = drawn.toSorted((a, b) => b.weak - a.weak || b.lasting - a.lasting).map((mode) => plotDamping(view, mode, { heading: make("span", "", "Damping of ", linkMode(mode.mode)) }));
     return {
       "history-damping": drawn.length ? [explainDamping(drawn), ...charts, listModes("Modes", drawn, view.clock)] : ["No mode was measured in this period, so its damping is not known."],

@@ -83,7 +83,7 @@ def test_an_engineer_looks_back_by_keyboard_saves_and_prints(browser, served):
         hours = {"South": 32, "North": 35, f"'{HOSTILE}": 35}
         assert had_data == pytest.approx({pmu: 100 * own / 36 for pmu, own in hours.items()})
 
-        choose(page, tab="studies", mode=None)
+        choose(page, tab="studies", mode=None, period="all", **{"from": None, "to": None})
         page.select_option("select[name=signal]:visible", "North P")
         wait_for(page, "#history-study", "falls as North P rises")
         wait_for(page, "#history-comparison", "0.65 Hz rose")

@@ -1,5 +1,6 @@
 """The history's routes, on a synthetic history whose truth is known."""
 
+from contextlib import closing
 from urllib.parse import urlencode
 
 import pytest
@@ -8,7 +9,9 @@ from history_scenes import SLOPE, Scene
 
 from modewatch.connectors.history.periods import Period
 from modewatch.connectors.history.rows import CoverageRow, EventBrief
+from modewatch.connectors.history.writer import HistoryWriter
 from modewatch.console.dashboard.history_marks import Lapse, list_lapses, mark_events
+from modewatch.schemas.settings import Settings
 
 HOUR_S, DAY_S = 3600, 86_400
 SCENE = Scene(2)
@@ -110,6 +113,19 @@ def test_a_passing_mode_is_drawn_only_if_it_was_weak_or_is_chosen(url):
     assert list_drawn(tab="mode") == ["Inter-area"]
     assert list_drawn(tab="mode", mode="2.20 Hz") == ["2.20 Hz"]
     assert list_drawn(tab="studies") == []
+
+
+def test_a_passing_mode_that_raised_an_alert_is_drawn(folder, tmp_path):
+    """Its estimates are so vague that they alone would leave it among the passing modes."""
+    start_s, end_s = SCENE.hour(9)
+    alert = EventBrief("a", start_s, end_s, "ambient", 2.2, "low", "", "", None, None, None)
+    scene = Scene(2)
+    scene.settings = Settings(alarms={"alert_pct": 8})
+    with scene.serve(tmp_path, folder) as (_, url):
+        assert "trace" not in ask(url, "view/history")["modes"][-1]
+        with closing(HistoryWriter(tmp_path / "history.sqlite", scene.settings)) as writer:
+            writer.save_events([alert])
+        assert "trace" in ask(url, "view/history")["modes"][-1]
 
 
 def test_each_mode_has_its_own_levels_and_events(url):
