@@ -37,6 +37,7 @@ class Scene:
     """Counted back from its end, hour 31 is not watched, and hours 15 to 17 lack the last PMU.
 
     Two modes pass in hour 9, one of them poorly damped. The 0.65 Hz mode gains 2 points halfway.
+    That at 1.1 Hz has a neighbour too close to separate.
     """
 
     def __init__(
@@ -131,7 +132,8 @@ class Scene:
             pct = dampings[number - 1] + std * self._make_errors(len(t), step_s)
             own_hz = hz * (1 + 0.002 * (pct - dampings[number - 1].mean()))
             values = pct[seen], std, own_hz[seen], 0.002, 6 / np.sqrt(np.abs(pct[seen]) + 1)
-            add(layout.MODES, t[seen], number, step_s, *values, self.settings.ambient.span_s, 0)
+            rest = self.settings.ambient.span_s, hz == LASTING_HZ[-1]
+            add(layout.MODES, t[seen], number, step_s, *values, *rest)
             shape = 2 * np.exp(1j * (np.pi * (nth % 2) + 0.3 * nth)) / (1 + 0.3 * nth)
             keys = number, 1 + len(CHANNELS) * nth
             add(layout.SHAPES, t[seen, None], *keys, step_s, shape.real, shape.imag)

@@ -56,7 +56,7 @@ def describe_history(
     coverage = history.read_coverage(period, history.choose_step(period, _MOST_COVERAGE_ROWS))
     period = Period(coverage[0].start, coverage[-1].end)  # as whole rows cover it
     unwatched, events = list_lapses(coverage, "unwatched_s"), history.list_events(period)
-    view = {
+    view: dict[str, Any] = {
         "clock": make_clock(*period) | {"dated": dated},
         "now": now_s,
         "extent": extent,

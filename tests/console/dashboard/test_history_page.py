@@ -64,6 +64,7 @@ def test_an_engineer_looks_back_by_keyboard_saves_and_prints(browser, served):
         titles = page.locator("#history-damping h3").all_inner_texts()
         assert titles[:2] == [f"Damping of {HOSTILE} mode", "Damping of 1.60 Hz"]
         assert "2.20 Hz" not in page.inner_text("#history-tab")
+        assert "too close to separate" in page.inner_text("[data-key='Damping of 1.10 Hz']")
         assert b"very poor 4%" in save(page, "Damping of", "SVG")
         assert save(page, "Events and time not watched", "PNG").startswith(b"\x89PNG")
 
@@ -87,7 +88,10 @@ def test_an_engineer_looks_back_by_keyboard_saves_and_prints(browser, served):
         page.select_option("select[name=signal]:visible", "North P")
         wait_for(page, "#history-study", "falls as North P rises")
         wait_for(page, "#history-comparison", "0.65 Hz rose")
+        page.fill("[name=first_until]", "2027-01-14T12:00")
+        press(page, "[name=first_until]")
         page.reload()
+        wait_for(page, "#history-comparison", "2027-01-14 00:00 to 2027-01-14 12:00 UTC, then")
         wait_for(page, "#history-study", "falls as North P rises")
         assert not page.complaints and page.locator("main img").count() == 0
 
