@@ -55,7 +55,9 @@ def commission(path, end_s, given, folder):
     (config := folder / "settings.toml").write_text(given)
     command = [Path(sys.executable).with_name("modewatch"), "commission", path, "--config", config]
     command += ["--parallelism", "1"]
-    printed = subprocess.run([*command, "--end", str(end_s)], capture_output=True, check=True)
+    printed = subprocess.run([*command, "--end", str(end_s)], capture_output=True)
+    if printed.returncode:
+        sys.exit(printed.stderr.decode())
     config.write_bytes(printed.stdout)
     return load_settings(config)
 

@@ -18,6 +18,7 @@ from modewatch.pipelines.archives.commissioning import AlarmChanges, Proposal
 from modewatch.pipelines.archives.evidence import ArchiveEvidence
 from modewatch.pipelines.archives.proposed_limits import (
     RMS_FACTOR,
+    SWELL_FACTOR,
     ExceptionProposal,
     LimitBasis,
     LimitProposal,
@@ -31,6 +32,7 @@ _DAY_S = 86400
 _UNITS = {"mhz": " mHz", "voltage_pct": "%", "deg": " deg"}  # power is in its channel's unit
 _BASES: dict[LimitBasis, str] = {
     "background": "",
+    "swells": f" Its limit is {SWELL_FACTOR:g} times that, or its modes alone would raise alarms.",
     "lowest": " The general limit serves.",
     "highest": " Its limit is the highest that is proposed, so that a large oscillation alarms.",
     "alarm": " Its limit is no higher, since it led an alarm in the archive.",
@@ -140,7 +142,7 @@ def _write_limits(limits: Sequence[LimitProposal]) -> Iterator[str]:
     yield from _write_heading(
         "Proposed limits",
         f"The least amplitude for an alarm is {RMS_FACTOR:g} times the signal's background, which"
-        " is its median RMS in its strongest band, without narrow peaks. It is never under the"
+        " is its median RMS in its strongest band, without steady lines. It is never under the"
         " general limit of [alarms], whose levels for medium and high priority are kept too. A"
         " signal that is not listed keeps its limits.",
     )

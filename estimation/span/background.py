@@ -17,6 +17,7 @@ from modewatch.estimation.numerics.signals import angle_to_frequency, unwrap_ang
 from modewatch.schemas.limits import EDGES_HZ, find_limit_unit, threshold_of
 from modewatch.schemas.samples import ANGLE_DIFFERENCE, Channel
 from modewatch.schemas.settings import Settings
+from modewatch.schemas.settings.grid import LimitUnit
 
 SPAN_S = 120
 FEWEST_SPANS = 3
@@ -35,6 +36,12 @@ _MOST_PEAKS = 8
 _LINE_PRESENCE, _LINE_SPREAD = 0.75, 0.5
 
 
+class SpectralPeak(NamedTuple):
+    frequency_hz: float
+    amplitude: float  # zero to peak
+    power: float  # the mean square that it adds to its band, with its leakage
+
+
 class SpanReading(NamedTuple):
     """This is what one span shows of one signal."""
 
@@ -42,7 +49,7 @@ class SpanReading(NamedTuple):
     level: float = np.nan  # their median, in the signal's own unit
     is_constant: bool = False
     rms: tuple[float, ...] = ()  # in each band, less its peaks; empty if it cannot be measured
-    peaks: tuple[tuple[float, float], ...] = ()  # the frequency and amplitude of each
+    peaks: tuple[SpectralPeak, ...] = ()  # the largest first
 
 
 class SteadyLine(NamedTuple):
@@ -58,6 +65,11 @@ class SignalBackground(NamedTuple):
     noise: float  # the RMS in the highest band that its rate can carry
     level: float  # the size of its mean, in its own unit
     spans: int
+
+    @property
+    def is_electromechanical(self) -> bool:
+        """Say whether it is strongest in the band of the grid's modes, as white noise is not."""
+        return self.band_hz == _BANDS_HZ[0]
 
 
 def measure_span(
@@ -79,10 +91,16 @@ def measure_span(
     is_scarce = usable.size < _LEAST_PRESENT * values.size
     if is_constant or is_scarce or (unit == "voltage_pct" and not level):
         return reading
-    scale = 100 / abs(level) if unit == "voltage_pct" else 1000 if unit == "mhz" else 1
-    cleaned = scale * _drop_spikes(values, channel, level, rate_hz, settings)
+    cleaned = find_scale(unit, level) * _drop_spikes(values, channel, level, rate_hz, settings)
     rms, peaks = _split_spectrum(cleaned, rate_hz)
     return reading._replace(rms=rms, peaks=peaks)
+
+
+def find_scale(unit: LimitUnit | None, level: float) -> float:
+    """Return the factor from the own unit of a signal at that level to the unit of its limits."""
+    if unit == "voltage_pct":
+        return 100 / abs(level)
+    return 1000 if unit == "mhz" else 1
 
 
 def _drop_spikes(
@@ -108,7 +126,7 @@ def _drop_spikes(
 
 def _split_spectrum(
     values: np.ndarray, rate_hz: float
-) -> tuple[tuple[float, ...], tuple[tuple[float, float], ...]]:
+) -> tuple[tuple[float, ...], tuple[SpectralPeak, ...]]:
     """Return each band's RMS without the narrow peaks, and the largest of those peaks."""
     hz, density = periodogram(values, rate_hz, "hann", detrend="linear")
     power = density * hz[1]
@@ -118,21 +136,35 @@ def _split_spectrum(
     rest, peaks = power.copy(), []
     for k in found[hz[found] >= _LOWEST_LINE_HZ]:
         lobe = slice(max(k - _LOBE_BINS, 0), k + _LOBE_BINS + 1)
+        around = slice(max(k - _LEAKAGE_BINS, 0), k + _LEAKAGE_BINS + 1)
         if (excess := np.maximum(power[lobe] - floor[k], 0)).any():
-            peaks.append((float(np.average(hz[lobe], weights=excess)), (2 * excess.sum()) ** 0.5))
-        rest[max(k - _LEAKAGE_BINS, 0) : k + _LEAKAGE_BINS + 1] = floor[k]
+            centre_hz = float(np.average(hz[lobe], weights=excess))
+            added = float(np.sum(rest[around] - floor[k]))
+            peaks.append(SpectralPeak(centre_hz, float(2 * excess.sum()) ** 0.5, added))
+            rest[around] = floor[k]
     bands = [(hz >= low) & (hz < high) for low, high in _BANDS_HZ if low < 0.45 * rate_hz]
-    peaks.sort(key=lambda peak: -peak[1])
+    peaks.sort(key=lambda peak: -peak.amplitude)
     return tuple(float(rest[band].sum() ** 0.5) for band in bands), tuple(peaks[:_MOST_PEAKS])
 
 
-def estimate_background(readings: Sequence[SpanReading]) -> SignalBackground | None:
-    """Return None if too few of the spans could be measured."""
+def estimate_background(
+    readings: Sequence[SpanReading], are_calm: bool = True
+) -> SignalBackground | None:
+    """Return None if too few of the spans could be measured.
+
+    In calm spans, a peak that is not a steady line is a healthy mode's, and counts as background.
+    """
     measured = [reading for reading in readings if reading.rms]
     if len(measured) < FEWEST_SPANS:
         return None
     bands = min(len(reading.rms) for reading in measured)  # a PMU's rate may change
-    rms = np.median([reading.rms[:bands] for reading in measured], axis=0)
+    squares = np.square([reading.rms[:bands] for reading in measured])
+    lines_hz = np.array([line.frequency_hz for line in find_steady_lines(measured)])
+    for own, reading in zip(squares, measured if are_calm else (), strict=False):
+        for hz, _, power in reading.peaks:
+            if not _are_near(lines_hz, hz).any():
+                own += [power * (low <= hz < high) for low, high in _BANDS_HZ[:bands]]
+    rms = np.sqrt(np.median(squares, axis=0).clip(0))
     return SignalBackground(
         rms=float(rms.max()),
         band_hz=_BANDS_HZ[rms.argmax()],
@@ -145,11 +177,11 @@ def estimate_background(readings: Sequence[SpanReading]) -> SignalBackground | N
 def find_steady_lines(readings: Sequence[SpanReading]) -> list[SteadyLine]:
     """Return the peaks that keep their frequency and amplitude through most of the spans."""
     measured = [reading for reading in readings if reading.rms]
-    rows = [(n, *peak) for n, reading in enumerate(measured) for peak in reading.peaks]
+    rows = [(n, hz, size) for n, own in enumerate(measured) for hz, size, _ in own.peaks]
     if len(measured) < FEWEST_SPANS or not rows:
         return []
     span, hz, size = np.array(rows).T
-    near = np.abs(hz[:, None] - hz) <= np.maximum(LINE_REACH * hz[:, None], 1 / SPAN_S)
+    near = _are_near(hz[:, None], hz)
     free, lines = np.ones(len(rows), bool), []
     while (counts := (near & free).sum(axis=1) * free).max() >= _LINE_PRESENCE * len(measured):
         members = np.flatnonzero(near[counts.argmax()] & free)
@@ -161,3 +193,7 @@ def find_steady_lines(readings: Sequence[SpanReading]) -> list[SteadyLine]:
         if presence >= _LINE_PRESENCE and high - low <= _LINE_SPREAD * median:
             lines.append(SteadyLine(float(np.median(hz[members])), median, high, presence))
     return lines
+
+
+def _are_near(hz: np.ndarray, other_hz: np.ndarray | float) -> np.ndarray:
+    return np.abs(hz - other_hz) <= np.maximum(LINE_REACH * hz, 1 / SPAN_S)

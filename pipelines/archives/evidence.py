@@ -52,7 +52,7 @@ class ArchiveEvidence:
         """Spans with an alarm count only if there are too few others."""
         readings = self.readings[signal]
         calm = [own for own, is_calm in zip(readings, self.is_calm, strict=True) if is_calm]
-        return estimate_background(calm) or estimate_background(readings)
+        return estimate_background(calm) or estimate_background(readings, are_calm=False)
 
 
 def require_length(name: str, seconds: int) -> None:

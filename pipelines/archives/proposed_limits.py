@@ -12,6 +12,7 @@ from modewatch.estimation.span.background import (
     LINE_REACH,
     SignalBackground,
     SteadyLine,
+    find_scale,
     find_steady_lines,
 )
 from modewatch.pipelines.archives.evidence import ArchiveEvidence
@@ -26,6 +27,9 @@ from modewatch.schemas.substations import describe_grid
 # The mode meter alerts from two thirds of a limit. At twice the RMS, that is just under the
 # amplitude of a mode that makes up the whole background, so such a mode can still alert.
 RMS_FACTOR = 2.0
+# Modes that noise excites swell to this many times their RMS for a few cycles. Where that is over
+# the general amplitude limit, which takes no account of noise, the signal's limit must be over it.
+SWELL_FACTOR = 4.0
 # A limit is not raised to over this share of an amplitude that raised an alarm.
 _ALARM_SHARE = 1 / 3
 _CEILING_FACTOR = 1.5
@@ -34,8 +38,8 @@ _EXCEPTION_S = 365 * 86400
 _LINE_DAMPING_PCT = 1.0
 MOST_LINES = 20
 
-# What set a limit: its background, the bound below or above, or an alarm in the archive.
-LimitBasis = Literal["background", "lowest", "highest", "alarm"]
+# What set a limit: its background's RMS or swells, a bound below or above, or an alarm.
+LimitBasis = Literal["background", "swells", "lowest", "highest", "alarm"]
 
 
 class LimitProposal(NamedTuple):
@@ -54,6 +58,11 @@ class ExceptionProposal(NamedTuple):
     unit: LimitUnit
     line: SteadyLine
     levels: tuple[float, float, float]  # of that signal
+
+
+class _Alarmed(NamedTuple):
+    amplitude: float  # in the signal's own unit
+    is_alert: bool  # of the mode meter
 
 
 class _Sighting(NamedTuple):
@@ -90,60 +99,70 @@ def propose_limits(
 ) -> list[LimitProposal]:
     """Return one for each signal that can have limits, and has a background."""
     grid, places = describe_grid(settings), PlaceNames(evidence.signals, settings)
-    alarmed, proposals = _find_alarmed_amplitudes(evidence, folder), []
+    alarmed = _find_alarmed_amplitudes(evidence, folder)
+    proposals: dict[tuple[str, str, LimitUnit], LimitProposal] = {}
     for signal in evidence.signals:
         unit, background = find_limit_unit(signal.channel), evidence.find_background(signal)
         if not (unit and background):
             continue
-        amplitude = alarmed.get((signal.pmu, signal.channel.name))
-        if amplitude and unit == "voltage_pct":
-            amplitude *= 100 / background.level
-        elif amplitude and unit == "mhz":
-            amplitude *= 1000
-        levels, basis = _choose_levels(background, amplitude, unit, settings)
+        led = alarmed[signal.pmu, signal.channel.name]
+        levels, basis = _choose_levels(background, led, unit, settings)
         given, _ = find_rule(signal, grid) or (None, None)
         where = None if given else places.find(name_signal(signal), signal.pmu)
         rule = LimitRule.model_validate({"where": where, unit: levels}) if where else None
-        proposals.append(LimitProposal(signal, unit, background, levels, basis, rule, given))
-    return proposals
+        # A signal whose channel changed within the archive is here twice, and takes one rule.
+        key = signal.pmu, signal.channel.name, unit
+        if key not in proposals or levels < proposals[key].levels:
+            proposals[key] = LimitProposal(signal, unit, background, levels, basis, rule, given)
+    return list(proposals.values())
 
 
 def _find_alarmed_amplitudes(
     evidence: ArchiveEvidence, folder: Path
-) -> dict[tuple[str, str], float]:
-    """Return, for each signal that led an alarm, the least amplitude with which it did."""
-    peaks = [event.peak for event in evidence.events if event.peak]
-    found = [(peak.pmu, peak.channel, peak.amplitude) for peak in peaks]
+) -> dict[tuple[str, str], list[_Alarmed]]:
+    """Return the alarms that each signal led. An alert's amplitude is in its mode's record."""
+    found = defaultdict(list)
     for event in evidence.events:
+        if peak := event.peak:
+            found[peak.pmu, peak.channel].append(_Alarmed(peak.amplitude, is_alert=False))
+            continue
         for record in read_lines(folder / MODES, ModeRecord, event.start_s - 1):
             if record.time > event.start_s:
                 break
-            if record.mode_id == event.first.mode_id:
-                found += [(own.pmu, own.channel, own.amplitude) for own in record.shape[:1]]
-    return {(pmu, channel): size for pmu, channel, size in sorted(found, reverse=True)}
+            if record.mode_id == event.first.mode_id and record.shape:
+                lead = record.shape[0]
+                found[lead.pmu, lead.channel].append(_Alarmed(lead.amplitude, is_alert=True))
+    return found
 
 
 def _choose_levels(
-    background: SignalBackground, alarmed: float | None, unit: LimitUnit, settings: Settings
+    background: SignalBackground, led: Sequence[_Alarmed], unit: LimitUnit, settings: Settings
 ) -> tuple[tuple[float, float, float], LimitBasis]:
     """No limit is under the general one, since a real grid's faint lines come and go under it.
 
     The priorities keep their general levels: what matters does not depend on the noise.
     """
     alarms, threshold = settings.alarms, express_threshold(unit, settings.floors)
-    general = alarms.floors * threshold
-    medium = max(alarms.medium_floors * threshold, general)
-    high = max(alarms.high_floors * threshold, medium)
-    choices: dict[LimitBasis, float] = {
-        "background": _round(RMS_FACTOR * background.rms),
-        "highest": min(medium, alarms.amplitude_limit * threshold),
-    }
-    if alarmed:
-        choices["alarm"] = _round(_ALARM_SHARE * alarmed)
+    general, amplitude_limit = alarms.floors * threshold, alarms.amplitude_limit * threshold
+    medium, high = alarms.medium_floors * threshold, alarms.high_floors * threshold
+    sizes = [(own.amplitude * find_scale(unit, background.level), own.is_alert) for own in led]
+    swell = SWELL_FACTOR * background.rms
+    choices: dict[LimitBasis, float]
+    if background.is_electromechanical and swell > amplitude_limit:
+        choices = {"swells": _round(swell), "highest": high}
+        sizes = [(size, is_alert) for size, is_alert in sizes if size > swell or is_alert]
+    else:
+        usual = _round(RMS_FACTOR * background.rms)
+        choices = {"background": usual, "highest": min(medium, amplitude_limit)}
+    if sizes:
+        choices["alarm"] = _round(_ALARM_SHARE * min(size for size, _ in sizes))
     basis = min(choices, key=choices.__getitem__)
-    least = max(choices[basis], general)
-    basis = "lowest" if choices["background"] <= general else basis
-    return (_round(least, 6), _round(medium, 6), _round(high, 6)), basis
+    if choices[basis] <= general and basis != "alarm":
+        basis = "lowest"
+    least, medium, high = (
+        _round(max(own, choices[basis], general), 6) for own in (0, medium, high)
+    )
+    return (least, medium, high), basis
 
 
 def propose_exceptions(

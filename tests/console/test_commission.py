@@ -104,6 +104,15 @@ def test_a_weak_mode_is_named_and_never_excused(tmp_path):
     assert "#[[exceptions]]" not in text
 
 
+def test_large_healthy_modes_raise_the_limit_over_their_own_swells(tmp_path):
+    large = replace(HEALTHY, pmus=1, ambient=(AmbientMode(0.3, 10.0, rms_mw=22.0),))
+    settings = load(text := commission(simulate(large), tmp_path))
+    assert "add 0 alarms, remove 1 and keep 0" in comments_of(text)
+    other = simulate(replace(large, seed=2))
+    assert raised(other, Settings()) and not raised(other, settings)
+    assert 60 < limit_of(settings, "PMU-001 P") <= 100
+
+
 def test_a_line_is_excepted_only_once_someone_accepts_it(tmp_path):
     blocks = simulate(replace(HEALTHY, duration_s=480))
     add_sine(blocks[1], 8, 1.9)
