@@ -157,12 +157,9 @@ def _choose_levels(
     if sizes:
         choices["alarm"] = _round(_ALARM_SHARE * min(size for size, _ in sizes))
     basis = min(choices, key=choices.__getitem__)
-    if choices[basis] <= general and basis != "alarm":
-        basis = "lowest"
-    least, medium, high = (
-        _round(max(own, choices[basis], general), 6) for own in (0, medium, high)
-    )
-    return (least, medium, high), basis
+    least = max(choices[basis], general)
+    levels = _round(least, 6), _round(max(medium, least), 6), _round(max(high, least), 6)
+    return levels, "lowest" if least == general and basis != "alarm" else basis
 
 
 def propose_exceptions(
