@@ -14,7 +14,7 @@ from modewatch.connectors.table_writer import keep_as_text
 from modewatch.estimation.alarms.messages import describe_origin
 
 
-class EventRow(Struct, kw_only=True):
+class FlatEvent(Struct, kw_only=True):
     """This is an event with no nested field. Released columns keep their places."""
 
     alarm_id: str
@@ -41,7 +41,7 @@ class EventRow(Struct, kw_only=True):
     damping_ratio_pct: float | None
 
     @classmethod
-    def of(cls, event: GridEvent) -> "EventRow":
+    def of(cls, event: GridEvent) -> "FlatEvent":
         """A place is named only if the location has a level: otherwise it is a mere lead."""
         peak, last, location = event.peak, event.last, event.last.location
         source = next(iter(last.sources), None)
@@ -72,7 +72,7 @@ class EventRow(Struct, kw_only=True):
         )
 
 
-_COLUMNS = EventRow.__struct_fields__
+_COLUMNS = FlatEvent.__struct_fields__
 _FURTHER = _COLUMNS.index("onset")
 
 
@@ -85,7 +85,7 @@ def write_rows(rows: Iterable[tuple[GridEvent, Sequence[object]]]) -> str:
     """Each row is an event, with the cells of any further columns."""
     writer = csv.writer(text := io.StringIO())
     for event, further in rows:
-        row = asdict(EventRow.of(event))
+        row = asdict(FlatEvent.of(event))
         row |= {name: format_stamp(row[name]) for name in ("start", "end", "onset")}
         cells = list(row.values())
         writer.writerow(keep_cells([*cells[:_FURTHER], *further, *cells[_FURTHER:]]))

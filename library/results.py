@@ -14,12 +14,12 @@ import pyarrow as pa
 from modewatch import tables
 from modewatch.connectors.files import open_replacement
 from modewatch.connectors.recording import Recording
-from modewatch.console.event_table import EventRow
+from modewatch.console.event_table import FlatEvent
 from modewatch.console.printing import summary
 from modewatch.console.report import energy, render_span_report, span
 from modewatch.console.report.contents import ReportContents, gather_contents
 from modewatch.console.report.page import render_contents
-from modewatch.console.report.tables import ModeRow
+from modewatch.console.report.tables import FlatMode
 from modewatch.console.report.verdict import Headline, compose_headline
 from modewatch.estimation.span.records import SpanRecords
 from modewatch.schemas.errors import InputError
@@ -59,7 +59,7 @@ class _Result(ABC):
 
     def _list_tables(self) -> dict[str, Callable[[], pa.Table]]:
         return {
-            "modes": lambda: tabulate(list(map(ModeRow.of, self.modes)), ModeRow),
+            "modes": lambda: tabulate(list(map(FlatMode.of, self.modes)), FlatMode),
             "shapes": lambda: tables.tabulate_shapes(self.modes),
             "signals": lambda: tables.tabulate_signals(self._contents),
             "energy": self._tabulate_energy,
@@ -143,7 +143,7 @@ class ReplayResult(_Result):
 
     def _list_tables(self) -> dict[str, Callable[[], pa.Table]]:
         return super()._list_tables() | {
-            "events": lambda: tabulate(list(map(EventRow.of, self._contents.events)), EventRow),
+            "events": lambda: tabulate(list(map(FlatEvent.of, self._contents.events)), FlatEvent),
             "alarms": lambda: tables.tabulate_alarms(self.alarms),
             "sources": lambda: tables.tabulate_sources(self.alarms),
         }

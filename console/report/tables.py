@@ -17,7 +17,7 @@ from modewatch.schemas.records import ModeRecord
 EVENT_LIST, MODE_LIST, EVENT_PAGES = "events.csv", "modes.csv", "event-pages"
 
 
-class ModeRow(Struct, gc=False):
+class FlatMode(Struct, gc=False):
     """This is a mode record, with its largest signal in place of its shape."""
 
     time: float
@@ -41,7 +41,7 @@ class ModeRow(Struct, gc=False):
     alias_hz: float | None
 
     @classmethod
-    def of(cls, mode: ModeRecord) -> "ModeRow":
+    def of(cls, mode: ModeRecord) -> "FlatMode":
         top = mode.measured or next(iter(mode.shape), None)
         return cls(
             time=mode.time,
@@ -89,5 +89,5 @@ def write_mode_list(modes: Iterable[ModeRecord], path: Path) -> None:
     """Write a row for each record as it comes, so that memory does not grow with their number."""
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(ModeRow.__struct_fields__)
-        writer.writerows(keep_cells(astuple(ModeRow.of(mode))) for mode in modes)
+        writer.writerow(FlatMode.__struct_fields__)
+        writer.writerows(keep_cells(astuple(FlatMode.of(mode))) for mode in modes)

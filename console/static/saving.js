@@ -61,7 +61,7 @@ const saving = (() => {
     const draw = (element, box) => {
       const { backgroundColor, color, fontSize, fontWeight } = getComputedStyle(element);
       const shares = [...element.querySelectorAll("i, u")].map((share) =>
-        make("rect", { ...place(share), fill: share.matches("i") ? "gray" : "white", "fill-opacity": share.matches("i") ? 0.5 : 1 }));
+        make("rect", { ...place(share), fill: share.matches("i") ? "gray" : "white", "fill-opacity": share.matches("i") ? 0.25 : 1 }));
       const middle = { x: box.x + box.width / 2, y: box.y + box.height / 2, dy: "0.35em", "text-anchor": "middle" };
       const text = make("text", { ...middle, fill: color, "font-size": fontSize, "font-weight": fontWeight }, element.textContent);
       return [make("rect", { ...box, rx: 3, fill: convertColour(backgroundColor) }), ...shares, text];
