@@ -18,6 +18,7 @@ from archives import START_S
 import modewatch
 from modewatch.estimation.simulation import TYPICAL_AMBIENT
 
+_HOUR_HEADINGS = {f"hour heading {hour + 1}": [hour] for hour in range(24)}
 _SECONDS = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
 _NUMBER = re.compile(
     r"(?P<date>\d{4}-\d\d-\d\d)(?: (?P<time>\d\d:\d\d:\d\d))?|(?P<clock>\d\d:\d\d:\d\d)"
@@ -302,8 +303,8 @@ class Expected:
             "p": [1200],
             "h3": hz,
             "Mode": hz,
-            "heading": [80],
-            "hour heading": range(24),
+            **_HOUR_HEADINGS,
+            "heading 2": [80],
             "hour ": days,
             "Median damping": medians,
             "Middle 80% of hours": np.ravel([np.percentile(own, [10, 90]) for own in hours]),
@@ -331,7 +332,7 @@ class Expected:
 
     def in_calendar(self, place, _, *cells):
         if not re.fullmatch(r"hour \d\d", place.label):
-            return {"hour heading": range(24), "hour ": [START_S, START_S + 86_400]}
+            return _HOUR_HEADINGS | {"hour ": [START_S, START_S + 86_400]}
         start = round(next(list_numbers(cells[0])).value) + 3600 * int(place.label[-2:])
         hour = range(start, min(start + 3600, self.windows.stop))
         start_up_s = self.records.count_unjudged_s(hour[:15]) * (start == START_S)

@@ -8,7 +8,7 @@
   };
   for (const cell of main.querySelectorAll("td, th")) {
     const row = cell.parentElement, table = cell.closest("table");
-    const label = cell.closest("thead") ? "heading" : table.tHead.rows[0].cells[cell.cellIndex].textContent;
+    const label = cell.closest("thead") ? `heading ${cell.cellIndex}` : table.tHead.rows[0].cells[cell.cellIndex].textContent;
     const key = [row.querySelector("[title]")?.title, ...[...row.cells].map((own) => own.textContent)];
     take(cell, table.matches(".hours") ? `hour ${label}` : label, key.join("|"), cell.dataset.csv);
   }

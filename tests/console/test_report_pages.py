@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from functools import cache
 from xml.etree import ElementTree
 
 import numpy as np
@@ -50,16 +51,15 @@ def out(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def shared_browser(require_tool):
+def browser(require_tool):
     with chromium(require_tool("chromium")) as browser:
         yield browser
 
 
-@pytest.fixture
-def browser(shared_browser):
-    yield shared_browser
-    for context in shared_browser.contexts:
-        context.close()
+@pytest.fixture(scope="module")
+def on_phone(browser, out):
+    """Each page is drawn once, since that takes seconds."""
+    return cache(lambda path: open_report(browser, out / path, "phone"))
 
 
 def open_text(browser, path):
@@ -109,8 +109,8 @@ def test_a_gap_is_an_outage_and_a_pmu_that_had_data_is_not_said_to_have_none(bro
 
 @pytest.mark.parametrize("device", ["phone", "paper"])
 @pytest.mark.parametrize("path", PAGES[:2])
-def test_nothing_overlaps_or_is_cut_or_prints_under_nine_points(browser, out, path, device):
-    page = open_report(browser, out / path, device)
+def test_nothing_overlaps_or_prints_under_nine_points(browser, out, on_phone, path, device):
+    page = on_phone(path) if device == "phone" else open_report(browser, out / path, device)
     assert list_layout_faults(page, device) == []
 
 
@@ -121,8 +121,8 @@ def test_the_check_of_layout_sees_small_print_and_a_wide_table(browser, out):
     assert "prints at 8.0 points" in faults and "is off the paper" in faults
 
 
-def test_a_swipe_over_a_chart_scrolls_the_page_and_a_mouse_zooms(browser, out):
-    page = open_report(browser, out / PAGES[0], "phone")
+def test_a_swipe_over_a_chart_scrolls_the_page_and_a_mouse_zooms(on_phone):
+    page = on_phone(PAGES[0])
     chart, session = page.locator(".chart.trends"), page.context.new_cdp_session(page)
     chart.evaluate("chart => chart.scrollIntoView()")
     measure = "chart => [scrollY, chart.layout.xaxis.range, chart.layout.yaxis.range]"
@@ -152,8 +152,8 @@ def save(page, button):
         (PAGES[1], "table.hours", ["Mon 2024-03-04", "High-priority alarm"]),
     ],
 )
-def test_a_figure_saves_as_svg_and_png(browser, out, path, figure, words):
-    page = open_report(browser, out / path)
+def test_a_figure_saves_as_svg_and_png(on_phone, path, figure, words):
+    page = on_phone(path)
     for kind, formats in (".chart", ("SVG", "PNG")), ("table", ("CSV",)):
         for name in formats:
             offered = page.locator(f".saved:has({kind}) button", has_text=name)
