@@ -13,6 +13,7 @@ from archives import START_S, write_archive
 from modewatch.connectors.recording import Recording
 from modewatch.console.cli import build_app
 from modewatch.console.printing.settings_text import format_value, write_comment
+from modewatch.estimation.monitor.fleet_check import check_fleet
 from modewatch.estimation.simulation import AmbientMode, BadClock, Event, Scenario, simulate
 from modewatch.estimation.span.background import (
     estimate_background,
@@ -24,11 +25,11 @@ from modewatch.pipelines.replay import replay_windows
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.estimates import Signal
 from modewatch.schemas.limits import find_known_mode
-from modewatch.schemas.samples import Channel
+from modewatch.schemas.samples import Block, Channel
 from modewatch.schemas.settings import Settings, validate_settings
 from modewatch.schemas.substations import GUESSED
 
-POWER = Channel("P", "active_power", "MW")
+FREQUENCY, POWER = Channel("f", "frequency", "Hz"), Channel("P", "active_power", "MW")
 MODES = AmbientMode(0.4, 9.0, rms_hz=0.002, rms_mw=4.0), AmbientMode(0.8, 8.0, rms_mw=2.0)
 HEALTHY = Scenario(pmus=3, rate_hz=10, duration_s=900, seed=1, ambient=MODES)
 
@@ -52,7 +53,11 @@ def comments_of(text):
 
 
 def raised(blocks, settings):
-    windows = replay_windows(Recording("", tuple(blocks)), settings, segment_s=900)
+    """The channels take the names that they get when they are read from a file."""
+    named = (Block(b.pmu, b.rate_hz, 0, (FREQUENCY, POWER), b.values) for b in blocks)
+    recording = Recording("", tuple(named))
+    assert not check_fleet(recording.fleet, settings)
+    windows = replay_windows(recording, settings, segment_s=900)
     return [alarm for window in windows for alarm in window.alarms if alarm.state == "raised"]
 
 
