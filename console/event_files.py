@@ -71,9 +71,8 @@ def make_event_files(folder: Path, settings: Settings) -> None:
     recording = Recording(folder.name, tuple(longest.values()), dated, time_zone=zone)
     last = (status for status in found.statuses if status.time == found.statuses[-1].time)
     partial = any(folder.name.endswith(digest_id(own)) for s in last for own in s.open_alarms)
-    events = dict(
-        enumerate(gather_events(found.alarms, StatusTally.of(found.statuses).summaries), 1)
-    )
+    summaries = StatusTally.of(found.statuses).summaries
+    events = dict(enumerate(gather_events(found.alarms, summaries), 1))
     own = (n for n, event in events.items() if folder.name.endswith(digest_id(event.alarm_id)))
     excerpt = next((Excerpt(events, number, Clock.of(recording)) for number in own), None)
     records = found.modes, found.alarms, found.statuses

@@ -10,7 +10,7 @@ from pyarrow import json
 
 from modewatch.console.report.contents import ReportContents
 from modewatch.console.report.energy import EnergyCurve
-from modewatch.console.report.signals import signals_of
+from modewatch.console.report.signals import PlottedSignal, signals_of
 from modewatch.schemas.records import AlarmRecord, ModeRecord
 
 _BATCH_RECORDS = 5000
@@ -53,14 +53,7 @@ def tabulate_sources(alarms: Sequence[AlarmRecord]) -> pa.Table:
 def tabulate_signals(contents: ReportContents) -> pa.Table:
     """Give a row to each sample of each monitored signal, whether measured or derived."""
     signals = (s for block in contents.blocks for s in signals_of(block, contents.settings))
-    series = (
-        (
-            (s.pmu, s.channel.name, _name_quantity(s.channel.quantity), s.channel.unit),
-            s.times_s,
-            s.values,
-        )
-        for s in signals
-    )
+    series = ((_label_signal(s), s.times_s, s.values) for s in signals)
     return _stack(series, ["pmu", "channel", "quantity", "unit"], "value")
 
 
@@ -70,8 +63,11 @@ def tabulate_energy(curves: Iterable[tuple[str, EnergyCurve]], key: str) -> pa.T
     return _stack(series, [key, "pmu", "channel"], "energy_mw_rad")
 
 
-def _name_quantity(quantity: str) -> str:
-    return "frequency_deviation" if quantity == "voltage_angle" else quantity
+def _label_signal(signal: PlottedSignal) -> tuple[str, ...]:
+    """A voltage angle is monitored as its rate of change."""
+    channel = signal.channel
+    quantity = "frequency_deviation" if channel.quantity == "voltage_angle" else channel.quantity
+    return signal.pmu, channel.name, quantity, channel.unit
 
 
 def _stack(

@@ -91,10 +91,8 @@ def _announce_quiet(basis: ReportBasis, found: str) -> Headline:
     if basis.tally.ends_assessing:
         detail = "nothing had been raised by the end, but this is no all-clear"
         return Headline("assessing", "Still assessing", detail, facts)
-    if _list_unwatched(basis):
-        detail = "nothing was raised in what was watched, which was not all"
-        return Headline("healthy", "No alarm", detail, facts)
-    return Headline("healthy", "No alarm", found or "nothing was raised")
+    but = ", but not every signal was watched" if _list_unwatched(basis) else ""
+    return Headline("healthy", "No alarm", f"{found or 'nothing was raised'}{but}")
 
 
 def _list_limits(basis: ReportBasis) -> list[Fact]:

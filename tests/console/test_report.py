@@ -206,9 +206,8 @@ def test_an_alarm_that_only_the_statuses_tell_of_is_no_all_clear():
 
 def test_no_alarm_owns_up_to_unwatched_pmus():
     written = [changed(status, pmus_watched=2) for status in statuses(["healthy"] * 60, pmus=3)]
-    assert "1 PMU at a time went unwatched" in verdict_sentence(
-        ringdown().recording, [], [], written
-    )
+    sentence = verdict_sentence(ringdown().recording, [], [], written)
+    assert "but not every signal was watched. Coverage: up to 1 PMU at a time went" in sentence
 
 
 def test_a_dated_alarm_that_never_clears():
