@@ -16,7 +16,7 @@ BANDS = "band_1", "band_2", "band_3", "band_4"
 TROUBLES = "gappy", "frozen", "silent", "clock_fault"
 
 
-class Series(NamedTuple):
+class SeriesLayout(NamedTuple):
     """A row has `step`, `start`, the keys, `last`, `seconds`, and then the sums and the extremes.
 
     `last` is the time of its newest reading. A reading stands for some `seconds`, by which each of
@@ -44,17 +44,21 @@ class Series(NamedTuple):
 
 
 # Of several readings with one time and key, that with the least values is kept.
-MODES = Series(
+MODES = SeriesLayout(
     "modes",
     ("mode",),
     ("damping", "damping_std", "frequency", "frequency_std", "amplitude", "span", "unseparated"),
     (("min", "damping"),),
 )
-SHAPES = Series("shapes", ("mode", "signal"), ("real", "imaginary"), steps_s=(HOUR_S, DAY_S))
+SHAPES = SeriesLayout("shapes", ("mode", "signal"), ("real", "imaginary"), steps_s=(HOUR_S, DAY_S))
 # A band's value is its mean square.
-SIGNALS = Series("signals", ("signal",), ("mean", *BANDS), tuple(("max", band) for band in BANDS))
-QUALITY = Series("quality", ("signal",), TROUBLES)  # of a name with no channel, while in trouble
-COVERAGE = Series("coverage", (), ("watched", "wholly_watched"))
+SIGNALS = SeriesLayout(
+    "signals", ("signal",), ("mean", *BANDS), tuple(("max", band) for band in BANDS)
+)
+QUALITY = SeriesLayout(
+    "quality", ("signal",), TROUBLES
+)  # of a name with no channel, while in trouble
+COVERAGE = SeriesLayout("coverage", (), ("watched", "wholly_watched"))
 SERIES = MODES, SHAPES, SIGNALS, QUALITY, COVERAGE
 
 _OTHER_TABLES = """

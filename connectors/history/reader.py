@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 from modewatch.connectors.database import Database
 from modewatch.connectors.history import layout
-from modewatch.connectors.history.layout import DAY_S, STEPS_S, Series
+from modewatch.connectors.history.layout import DAY_S, STEPS_S, SeriesLayout
 from modewatch.connectors.history.periods import Period, Thinning
 from modewatch.connectors.history.rows import (
     CoverageRow,
     EventBrief,
+    MeanShapeRow,
     ModeRow,
     ModeSummary,
     QualityRow,
-    ShapeRow,
     SignalRow,
 )
 from modewatch.connectors.history.writer import read_identities
@@ -137,7 +137,7 @@ class History:
         rows = self._select(layout.MODES, period, step_s, numbers)
         return [self._make_mode_row(step, *rest) for step, _, *rest in rows]
 
-    def read_shapes(self, period: Period, modes: Collection[str]) -> list[ShapeRow]:
+    def read_shapes(self, period: Period, modes: Collection[str]) -> list[MeanShapeRow]:
         """Return each mode's mean shape over whole hours. Its strongest signal has phase 0."""
         rows = []
         for number in self._number_modes(modes):
@@ -152,7 +152,9 @@ class History:
             for name in order:
                 turned = phasors[name] * phasors[order[0]].conjugate()
                 size, phase_deg = abs(phasors[name]), math.degrees(cmath.phase(turned))
-                rows.append(ShapeRow(self._names[number], *name[:2], size, name.unit, phase_deg))
+                rows.append(
+                    MeanShapeRow(self._names[number], *name[:2], size, name.unit, phase_deg)
+                )
         return rows
 
     def list_signal_names(self) -> list[SignalName]:
@@ -230,7 +232,11 @@ class History:
         return [number for number, name in self._names.items() if name in names]
 
     def _select(
-        self, series: Series, period: Period, step_s: int = 0, keys: Sequence[int] | None = None
+        self,
+        series: SeriesLayout,
+        period: Period,
+        step_s: int = 0,
+        keys: Sequence[int] | None = None,
     ) -> list[Cells]:
         """Return the rows in order of time. With `keys`, only theirs are touched."""
         table, rows = series.table, list[Cells]()
@@ -251,7 +257,7 @@ class History:
                     raise InputError(f"that is over {MOST_ROWS:,} rows; ask for a longer step")
         return [row for row in rows if self._is_known(series, row[2:])]
 
-    def _total(self, series: Series, period: Period, key: int | None = None) -> list[Cells]:
+    def _total(self, series: SeriesLayout, period: Period, key: int | None = None) -> list[Cells]:
         """Return, for each key: it, the last time, the seconds, the sums and the extremes."""
         if not (parts := self._thinning.tile(period, series.steps_s)):
             return []
@@ -267,7 +273,7 @@ class History:
             rows = base.execute(query, [value for part in parts for value in part]).fetchall()
         return [row for row in rows if self._is_known(series, row)]
 
-    def _is_known(self, series: Series, cells: Cells) -> bool:
+    def _is_known(self, series: SeriesLayout, cells: Cells) -> bool:
         """A mode or signal may have been saved since this reader was made."""
         known = self._modes if "mode" in series.keys else self._signals
         return not series.keys or cells[0] in known

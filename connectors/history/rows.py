@@ -43,7 +43,7 @@ class ModeSummary(Struct, frozen=True):
     network: str
 
 
-class ShapeRow(Struct, frozen=True):
+class MeanShapeRow(Struct, frozen=True):
     mode: str
     pmu: str
     channel: str

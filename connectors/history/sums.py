@@ -5,13 +5,13 @@ from sqlite3 import Connection
 
 import numpy as np
 
-from modewatch.connectors.history.layout import DAY_S, SERIES, STEPS_S, Series
+from modewatch.connectors.history.layout import DAY_S, SERIES, STEPS_S, SeriesLayout
 from modewatch.schemas.settings.history import HistorySettings
 
 _COMBINERS = {"min": np.minimum, "max": np.maximum}
 
 
-def add_readings(base: Connection, series: Series, readings: np.ndarray) -> None:
+def add_readings(base: Connection, series: SeriesLayout, readings: np.ndarray) -> None:
     """Add readings [reading, (time, keys..., seconds, values...)]. An unknown value is NaN.
 
     One that is no later than the newest in its finest row is a repeat, and is left out.
@@ -70,7 +70,7 @@ def _mark_changes(rows: np.ndarray) -> np.ndarray:
     return np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
 
 
-def _drop_saved(base: Connection, series: Series, readings: np.ndarray) -> np.ndarray:
+def _drop_saved(base: Connection, series: SeriesLayout, readings: np.ndarray) -> np.ndarray:
     step_s, times_s = series.steps_s[0], readings[:, 0]
     places = _find_rows(times_s, readings[:, 1 : len(series.keys) + 1], step_s)
     query = (
@@ -87,7 +87,7 @@ def _drop_saved(base: Connection, series: Series, readings: np.ndarray) -> np.nd
     return readings[times_s > lasts_s[np.cumsum(firsts) - 1]]
 
 
-def _compose_upsert(series: Series, columns: int) -> str:
+def _compose_upsert(series: SeriesLayout, columns: int) -> str:
     """SQLite stores NaN as NULL, and a sum or extreme with an unknown part stays NULL."""
     changes = ["last = max(last, excluded.last)"]
     changes += [f"{name} = {name} + excluded.{name}" for name in ("seconds", *series.sums)]

@@ -52,7 +52,7 @@ def read_table(history: History, query: HistoryQuery, time_zone: str | None = No
             return HistoryTable(rows.ModeSummary, found)
         case "shapes":
             modes = modes or [own.mode for own in history.list_modes(period) if own.lasting]
-            return HistoryTable(rows.ShapeRow, history.read_shapes(period, modes))
+            return HistoryTable(rows.MeanShapeRow, history.read_shapes(period, modes))
         case "signals" if query.signal:
             signal = history.find_signal(query.signal)
             return HistoryTable(rows.SignalRow, history.read_signal(period, step_s, signal))

@@ -18,7 +18,7 @@ from modewatch.connectors.database import StorageError
 from modewatch.connectors.events.log import EventLog
 from modewatch.connectors.events.query import EventQuery
 from modewatch.connectors.history import layout
-from modewatch.connectors.history.layout import BANDS, MINUTE_S, TROUBLES, Series
+from modewatch.connectors.history.layout import BANDS, MINUTE_S, TROUBLES, SeriesLayout
 from modewatch.connectors.history.rows import EventBrief
 from modewatch.connectors.history.sums import add_readings, thin
 from modewatch.connectors.mode_identity import (
@@ -49,7 +49,7 @@ class HistoryWriter:
         self.settings, self.database = settings, layout.open_database(path)
         self._path, self._is_live = path, is_live
         self._lock = threading.Lock()
-        self._waiting: dict[Series, list[Reading]] = {series: [] for series in layout.SERIES}
+        self._waiting: dict[SeriesLayout, list[Reading]] = {series: [] for series in layout.SERIES}
         self._pmus: dict[str, PmuStatus] = {}
         self._estimates: dict[tuple[str | None, int], ModeRecord] = {}  # by site and mode
         with self.database.use() as base:
@@ -142,7 +142,7 @@ class HistoryWriter:
             if self._path and shutil.disk_usage(self._path.parent).free < 1e6 * least_mb:
                 raise StorageError(f"{self._path}: the disk has less than {least_mb:g} MB free")
 
-    def _put_back(self, taken: dict[Series, list[Reading]]) -> None:
+    def _put_back(self, taken: dict[SeriesLayout, list[Reading]]) -> None:
         with self._lock:
             self._waiting = {s: (taken[s] + self._waiting[s])[-_MOST_WAITING:] for s in taken}
             # No second may read as watched after its modes' estimates have been dropped.
@@ -151,7 +151,7 @@ class HistoryWriter:
             statuses = self._waiting[layout.COVERAGE]
             statuses[:] = [reading for reading in statuses if (reading[0] or 0) >= first_s]
 
-    def _add(self, series: Series, time_s: float, *rest: float | None) -> None:
+    def _add(self, series: SeriesLayout, time_s: float, *rest: float | None) -> None:
         if abs(time_s) < ABSURD:
             self._waiting[series].append((time_s, *rest))
 

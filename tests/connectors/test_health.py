@@ -63,11 +63,11 @@ def test_a_frozen_fleet_is_not_healthy_even_behind_an_open_alarm(severity):
     if severity:
         rig.state.send(rig.script.raise_alarm(severity=severity))
     rig.run(1)
-    assert rig.judge() == ("Medium-priority alert" if severity else "Healthy", "")
+    assert rig.judge() == ("Medium-priority alarm" if severity else "Healthy", "")
     rig.script.verdict, rig.script.faulty = "unknown", dict.fromkeys("AB", "frozen")
     rig.run(1)
     reason = "no verdict: the monitor can judge 0 of 2 PMUs; A and B: the values are frozen"
-    assert rig.judge() == ("Medium-priority alert" if severity else "No data", reason)
+    assert rig.judge() == ("Medium-priority alarm" if severity else "No data", reason)
     assert rig.verdicts() == ["unknown", *filter(None, [severity])]
 
 

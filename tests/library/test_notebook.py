@@ -17,6 +17,6 @@ def test_the_notebook_is_stored_bare_and_runs(tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
     shown = [output.data for output in outputs if "data" in output]
-    assert any("<strong>Alarm: " in data.get("text/html", "") for data in shown)
+    assert any("-priority alarm: " in data.get("text/html", "") for data in shown)
     assert sum("application/vnd.plotly.v1+json" in data for data in shown) == 2
     assert (tmp_path / "report.html").stat().st_size

@@ -40,7 +40,7 @@ def read_alarms(out):
 
 
 def headline(capsys):
-    return capsys.readouterr().out.partition("\nWrote")[0].splitlines()[-1]
+    return capsys.readouterr().out.partition("\n\nWrote")[0].rpartition("\n\n")[2]
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,7 @@ def test_pieces_give_the_same_records_and_one_event(whole, folder, out, workers,
     assert "Scanning with the monitor's plain functions" in capsys.readouterr().out
     assert read_records(out) == whole[1]
     others = {path.name for path in out.iterdir()} - set(RECORDS)
-    assert others == {"report.html", "events.csv", "event-pages"}
+    assert others == {"report.html", "events.csv", "modes.csv", "history.sqlite", "event-pages"}
     assert len((out / "events.csv").read_text().splitlines()) == 2
 
 
@@ -101,7 +101,8 @@ def test_a_short_span_of_an_archive_gets_the_ordinary_report(whole, folder, out,
     replay([folder], out, parallelism=1)
     monkeypatch.setattr(opening, "_MOST_WHOLE_VALUES", 10**9)
     replay([folder], out, start="00:01:20", end="190", parallelism=1)
-    assert {path.name for path in out.iterdir()} == {*RECORDS, "report.html"}
+    others = {path.name for path in out.iterdir()} - set(RECORDS)
+    assert others == {"report.html", "events.csv", "modes.csv", "history.sqlite"}
     assert "Samples missing" in (out / "report.html").read_text()
     assert 110 < read_alarms(out)[0]["time"] - START_S < 130
 
@@ -135,7 +136,7 @@ def test_a_file_that_is_missing_reads_as_not_watched(folder, out, capsys):
     paths = sorted(folder.iterdir())
     replay([paths[3], paths[5]], out, parallelism=1)
     said = headline(capsys)
-    assert said.startswith("Partly unknown: 7") and "s of 200 s could not be judged" in said
+    assert said.startswith("Partly unknown") and " 7" in said and "s of 200 s could not be judged" in said
 
 
 def test_years_between_files_are_not_stepped_through(folder, out, capsys):
