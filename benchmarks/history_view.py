@@ -1,15 +1,14 @@
-"""Does the History view fit a laptop, a phone and paper, and how soon is each tab drawn?
+"""Does the History view fit a laptop, a phone and paper?
 
 It serves a synthetic history, and saves a picture or a PDF of each tab, to be looked at. Each is
 checked for texts that overlap, and for small print. With --picture it retakes the manual's picture
-instead. With --speed it times each tab and period, from the click until the last chart is drawn.
+instead.
 """
 
 import argparse
 import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 sys.path += [str(Path(__file__).resolve().parents[1] / name) for name in ("tests", "infra")]
@@ -47,40 +46,22 @@ def take_picture(browser, url, path):
     return True
 
 
-def time_tabs(browser, url, signal):
-    page, slowest_s = open_history(browser, url, signal=signal, tab="events"), 0.0
-    for period in "hour", "day", "week", "month", "year":
-        for tab in TABS:
-            began = time.perf_counter()
-            choose(page, period=period, tab=tab)
-            taken_s = time.perf_counter() - began
-            slowest_s = max(slowest_s, taken_s)
-            print(f"{period:6}{tab:8}{taken_s:5.2f} s")
-    return judge("seconds for the slowest tab", slowest_s, most=1)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=7)
     parser.add_argument("--pmus", type=int, default=4)
     parser.add_argument("--picture", type=Path, help="such as docs/history.png")
-    parser.add_argument("--speed", action="store_true")
-    parser.add_argument("--keep", type=Path, help="a folder in which the history is kept for reuse")
     parser.add_argument("--out", type=Path, default=Path("modewatch-out/screenshots"))
     options = parser.parse_args()
     scene = Scene(options.days, [f"PMU-{n:03}" for n in range(1, options.pmus + 1)])
     with tempfile.TemporaryDirectory() as scratch:
-        folder, signal = options.keep or Path(scratch), f"{scene.pmus[0]} P"
-        folder.mkdir(parents=True, exist_ok=True)
-        if not any(folder.iterdir()):
-            scene.write(folder)
+        folder, signal = Path(scratch), f"{scene.pmus[0]} P"
+        scene.write(folder)
         with scene.serve(folder) as (state, url), chromium(shutil.which("chromium")) as browser:
             for record in Script(scene.pmus, time_s=scene.end_s - 1).window():
                 state.send(record)
             if options.picture:
                 return not take_picture(browser, url, options.picture)
-            if options.speed:
-                return not time_tabs(browser, url, signal)
             options.out.mkdir(parents=True, exist_ok=True)
             return not photograph(browser, url, signal, options.out)
 

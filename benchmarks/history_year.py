@@ -3,22 +3,26 @@
 The year is synthetic: 160 PMUs of 5 signals, 8 modes with shapes of 20 signals, a PMU in trouble at
 all times, and 10 events a day. Its rows are made by the store's own sums, from one reading for each
 row that the default retention keeps. Its last hour then goes through the writer as records do.
-Each view is asked of a real server, and the peer is /livez on that server, which does no work.
+Each table and study is asked of a real server, and each tab of the History view is timed from the
+click until its last chart is drawn. The peer is /livez on that server, which does no work.
 """
 
 import argparse
+import shutil
 import sys
 import tempfile
 import time
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 from urllib.parse import urlencode
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path += [str(Path(__file__).resolve().parents[1] / name) for name in ("tests", "infra")]
 
 import mode_histories as made
 import numpy as np
-from dashboards import get
+from dashboards import chromium, get
+from history_scenes import TABS, choose, open_history
 from verdicts import judge
 
 from modewatch.connectors.events.log import LOG_FILE, EventLog
@@ -30,6 +34,7 @@ from modewatch.connectors.history.tables import TABLE_NAMES
 from modewatch.connectors.history.writer import HistoryWriter
 from modewatch.console.dashboard.server import serve_page
 from modewatch.console.dashboard.state import ServerState
+from modewatch.pipelines.archives.history import open_history as open_folder
 from modewatch.schemas.records import BandLevel, BandRecord
 from modewatch.schemas.settings import Settings
 
@@ -129,6 +134,17 @@ def time_request(url):
     return time.perf_counter() - began
 
 
+def time_tabs(url):
+    timed = []
+    with chromium(shutil.which("chromium")) as browser:
+        page = open_history(browser, url, signal="PMU-007 P", tab="events")
+        for period, tab in product(("hour", "day", "week", "month", "year"), TABS):
+            began = time.perf_counter()
+            choose(page, period=period, tab=tab)
+            timed.append((time.perf_counter() - began, f"{tab}, {period}"))
+    return timed
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pmus", type=int, default=160)
@@ -139,16 +155,21 @@ def main():
         (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
         if not (path := folder / HISTORY_FILE).exists():
             write_year(path, options.pmus, options.days)
-        state = ServerState(Settings(), EventLog(folder / LOG_FILE))
+        with closing(open_folder(folder)) as history:
+            end_s = round(history.find_extent().until_s)
+        state = ServerState(Settings(), EventLog(folder / LOG_FILE), wall_clock=lambda: end_s)
         with serve_page(state, port=0) as url:
             peer_s = np.median([time_request(f"{url}livez") for _ in range(20)])
-            views = list_views(round(state.history.read().find_extent().until_s))
-            timed = sorted((time_request(url + path), name) for name, path in views)
-        print(f"{len(timed)} views, each asked once; /livez takes {1000 * peer_s:.1f} ms")
-        for seconds, name in [timed[len(timed) // 2], *timed[-6:]]:
-            print(f"  {name}: {seconds:.3f} s, {seconds / peer_s:.0f} times /livez")
-        met = judge("GB", path.stat().st_size / 1e9, most=5)
-        return not (judge("the slowest view, in s", timed[-1][0], most=1) and met)
+            requests = [(time_request(url + path), name) for name, path in list_views(end_s)]
+            tabs = time_tabs(url)
+        print(f"/livez takes {1000 * peer_s:.1f} ms")
+        met = [judge("GB", path.stat().st_size / 1e9, most=5)]
+        for what, timed in ("requests", sorted(requests)), ("tabs in Chromium", sorted(tabs)):
+            print(f"{len(timed)} {what}, each once; the median and the slowest:")
+            for seconds, name in [timed[len(timed) // 2], *timed[-4:]]:
+                print(f"  {name}: {seconds:.3f} s, {seconds / peer_s:.0f} times /livez")
+            met.append(judge("the slowest, in s", timed[-1][0], most=1))
+        return not all(met)
 
 
 if __name__ == "__main__":

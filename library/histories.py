@@ -11,7 +11,7 @@ import pyarrow as pa
 from msgspec.structs import asdict
 
 from modewatch.analyses import Time, unwrap_time
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.tables import (
     HistoryQuery,
     Step,
@@ -110,12 +110,12 @@ def _unwrap(ends: tuple[Time, Time]) -> tuple[float | str | None, float | str | 
 
 
 @contextmanager
-def _open(source: HistorySource) -> Iterator[History]:
+def _open(source: HistorySource) -> Iterator[HistoryReader]:
     if isinstance(source, ReplayResult):
         writer = HistoryWriter(None, source.settings)
         runs = (StatusRun(status.time, 1, status, {}) for status in source.statuses)
         fill_history(writer, [*source.modes, *source.bands], runs, source.alarms)
-        opened = History(writer.database)
+        opened = HistoryReader(writer.database)
     elif isinstance(source, str | PathLike):
         opened = open_history(Path(source).expanduser())
     else:

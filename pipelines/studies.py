@@ -1,10 +1,12 @@
 """Two studies are made of a history: damping against a signal, and one period against another."""
 
+import math
+
 import numpy as np
 from msgspec import Struct
 
 from modewatch.connectors.history.periods import Period
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.rows import ModeRow, SignalRow
 from modewatch.estimation.numerics.regression import Blocks, fit_line, reduce_to_blocks
 from modewatch.schemas.errors import InputError
@@ -50,7 +52,7 @@ class PeriodComparison(Struct, frozen=True):
     conclusion: str = ""
 
 
-def study_damping(history: History, mode: str, signal: str, period: Period) -> DampingStudy:
+def study_damping(history: HistoryReader, mode: str, signal: str, period: Period) -> DampingStudy:
     """Each estimate is set against the signal's mean over the span of data that it rests on."""
     mode, name = history.find_mode(mode), history.find_signal(signal)
     step_s = history.choose_step(period, _MOST_STEPS)
@@ -63,7 +65,7 @@ def study_damping(history: History, mode: str, signal: str, period: Period) -> D
     if not blocks or len(blocks.x) < _FEWEST_BLOCKS:
         raise InputError(
             f"{mode} and {name} were measured together for too short a time in that period; a study"
-            f" needs {_FEWEST_BLOCKS} times ambient.span_s"
+            f" needs {_FEWEST_BLOCKS} spans of the mode meter, by default 80 minutes"
         )
     if np.ptp(blocks.x) <= 1e-9 * np.abs(blocks.x).max():
         raise InputError(f"{name} did not change in that period, so no slope can be found")
@@ -74,14 +76,14 @@ def study_damping(history: History, mode: str, signal: str, period: Period) -> D
     slope, low, high = (per * value for value in line[1:])
     trend = "falls" if high < 0 else "rises" if low > 0 else "shows no clear change"
     conclusion = (
-        f"The damping of {mode} {trend} as {name} rises: {slope:+.2f} points for each {per:g}"
-        f" {name.unit}, with a 95% confidence interval from {low:+.2f} to {high:+.2f}."
+        f"The damping of {mode} {trend} as {name} rises: {slope:+z.2f} points for each"
+        f" {per:g} {name.unit}, with {_describe_interval(low, high)}."
     )
     return DampingStudy(mode, str(name), name.unit, *line, conclusion, points)
 
 
 def compare_periods(
-    history: History, first: Period, second: Period, mode: str | None = None
+    history: HistoryReader, first: Period, second: Period, mode: str | None = None
 ) -> list[PeriodComparison]:
     """Compare one mode, or each that lasted in either period."""
     if max(first.since_s, second.since_s) < min(first.until_s, second.until_s):
@@ -92,7 +94,6 @@ def compare_periods(
         found = (own for p in (first, second) for own in history.list_modes(p) if own.lasting)
         by_frequency = sorted(found, key=lambda own: own.frequency_hz)
         modes = list(dict.fromkeys(own.mode for own in by_frequency))
-    # The rows of one mode take longer to read than a study's, since there are several modes.
     step_s = max(history.choose_step(period) for period in (first, second))
     by_mode: list[dict[str, list[ModeRow]]] = [{name: [] for name in modes} for _ in range(2)]
     for period, own in zip((first, second), by_mode, strict=True):
@@ -127,8 +128,14 @@ def _compare(mode: str, first: list[ModeRow], second: list[ModeRow]) -> PeriodCo
         change_high_pct=line.high,
         differs=not line.low <= 0 <= line.high,
         conclusion=f"The damping of {mode} {trend} from {before_pct:.1f}% to {after_pct:.1f}%. The"
-        f" change has a 95% confidence interval from {line.low:+.1f} to {line.high:+.1f} points.",
+        f" change has {_describe_interval(line.low, line.high)} points.",
     )
+
+
+def _describe_interval(low: float, high: float) -> str:
+    """Its ends get as many decimals as tell them apart."""
+    decimals = min(max(1 - math.floor(math.log10(high - low or 1)), 1), 4)
+    return f"a 95% confidence interval from {low:+z.{decimals}f} to {high:+z.{decimals}f}"
 
 
 def _choose_block(rows: list[ModeRow]) -> tuple[float, float]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.writer import HistoryWriter
 from modewatch.schemas.records import BandLevel, BandRecord, ModeRecord, NetworkStatus, ShapeEntry
 from modewatch.schemas.samples import Block, Channel
@@ -52,7 +52,7 @@ def keep(records, path=None, **sections):
     for record in records:
         writer.take(record)
     writer.save()
-    return History(writer.database)
+    return HistoryReader(writer.database)
 
 
 def draw_flow(rng, seconds):

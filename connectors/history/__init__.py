@@ -1,4 +1,4 @@
 """The history keeps each ambient mode, each signal's levels, the data's quality and the events.
 
-A `HistoryWriter` takes records and saves their sums, and a `History` reads them back as tables.
+A `HistoryWriter` takes records and saves their sums, and a `HistoryReader` reads them as tables.
 """

@@ -8,7 +8,7 @@ from modewatch.connectors.database import StorageError
 from modewatch.connectors.events.log import EventLog
 from modewatch.connectors.events.store import EventStore
 from modewatch.connectors.history.layout import HISTORY_FILE
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.rows import EventBrief
 from modewatch.connectors.history.writer import HistoryWriter
 from modewatch.connectors.status.latest import LONG_AGO, Latest
@@ -44,9 +44,9 @@ class LiveHistory:
         self._writer.settings = self._latest.settings
         self._writer.take(record, has_gaps=arrived != LONG_AGO and not self.is_fully_watched)
 
-    def read(self) -> History:
+    def read(self) -> HistoryReader:
         """The reader shares the writer's database, and must not be closed."""
-        return History(self._writer.database)
+        return HistoryReader(self._writer.database)
 
     def save_if_due(self) -> None:
         if self._latest.clock() - self._saved_at >= _EVERY_S:

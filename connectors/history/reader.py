@@ -46,7 +46,7 @@ class SignalName(NamedTuple):
         return f"{self.pmu} {self.channel}"
 
 
-class History:
+class HistoryReader:
     """This reads a history as it stands. Make a new one to see modes and signals added since.
 
     A period is widened to whole rows. Where its finer rows have been dropped, coarser ones serve.

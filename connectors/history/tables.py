@@ -9,7 +9,7 @@ from modewatch.connectors.clock_times import Timeline, is_dated, parse_time
 from modewatch.connectors.history import rows
 from modewatch.connectors.history.layout import STEPS_S
 from modewatch.connectors.history.periods import Period
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.recurrence import group_events
 from modewatch.schemas.errors import InputError
 
@@ -38,7 +38,9 @@ class HistoryTable(NamedTuple):
     rows: Sequence[Struct]
 
 
-def read_table(history: History, query: HistoryQuery, time_zone: str | None = None) -> HistoryTable:
+def read_table(
+    history: HistoryReader, query: HistoryQuery, time_zone: str | None = None
+) -> HistoryTable:
     period = parse_period(history, query.since, query.until, time_zone)
     if query.step and query.step not in _STEPS_S:
         raise InputError(f"the step must be one of {', '.join(_STEPS_S)}, not {query.step!r}")
@@ -70,7 +72,7 @@ def read_table(history: History, query: HistoryQuery, time_zone: str | None = No
 
 
 def parse_period(
-    history: History,
+    history: HistoryReader,
     since: str | float | None,
     until: str | float | None,
     time_zone: str | None = None,

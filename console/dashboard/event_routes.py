@@ -30,8 +30,8 @@ LONGEST_SHELVING_S = 24 * 3600
 _MOST_WORDS = 20
 # A report has its own scripts, so it is given an origin from which it can reach nothing of ours.
 _REPORT_POLICY = (
-    "sandbox allow-scripts allow-modals; default-src 'none'; script-src 'unsafe-inline';"
-    " style-src 'unsafe-inline'; img-src data: blob:"
+    "sandbox allow-scripts allow-modals allow-downloads; default-src 'none';"
+    " script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 )
 
 

@@ -9,7 +9,7 @@ from starlette.routing import Route
 
 from modewatch.connectors.database import StorageError
 from modewatch.connectors.history.periods import Period
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.tables import HistoryQuery, parse_period, read_table
 from modewatch.console.dashboard.access import answer_json
 from modewatch.console.dashboard.history_view import Asked, describe_history
@@ -19,7 +19,7 @@ from modewatch.schemas.errors import InputError
 
 
 def list_history_routes(state: ServerState) -> list[Route]:
-    def route(path: str, view: Callable[[History, Asked], object]) -> Route:
+    def route(path: str, view: Callable[[HistoryReader, Asked], object]) -> Route:
         def answer(request: Request) -> Response:
             try:
                 return answer_json(view(state.history.read(), request.query_params.get))
@@ -30,24 +30,24 @@ def list_history_routes(state: ServerState) -> list[Route]:
 
         return Route(path, answer)
 
-    def read_period(history: History, asked: Asked, prefix: str = "") -> Period:
+    def read_period(history: HistoryReader, asked: Asked, prefix: str = "") -> Period:
         ends = asked(f"{prefix}since"), asked(f"{prefix}until")
         return parse_period(history, *ends, state.settings.input.time_zone)
 
-    def give_table(history: History, asked: Asked) -> object:
+    def give_table(history: HistoryReader, asked: Asked) -> object:
         query = HistoryQuery(*map(asked, HistoryQuery._fields))
         return read_table(history, query, state.settings.input.time_zone).rows
 
-    def study(history: History, asked: Asked) -> object:
+    def study(history: HistoryReader, asked: Asked) -> object:
         if not ((mode := asked("mode")) and (signal := asked("signal"))):
             raise InputError("a study needs a mode and a signal")
         return study_damping(history, mode, signal, read_period(history, asked))
 
-    def compare(history: History, asked: Asked) -> object:
+    def compare(history: HistoryReader, asked: Asked) -> object:
         first, second = (read_period(history, asked, own) for own in ("first_", "second_"))
         return compare_periods(history, first, second, asked("mode"))
 
-    def describe(history: History, asked: Asked) -> object:
+    def describe(history: HistoryReader, asked: Asked) -> object:
         return describe_history(history, asked, state.settings, state.store.wall_clock())
 
     return [

@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 from modewatch.connectors.clock_times import is_dated
 from modewatch.connectors.history.layout import DAY_S, HOUR_S
 from modewatch.connectors.history.periods import Period
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.rows import EventBrief, ModeRow, ModeSummary
 from modewatch.connectors.history.tables import parse_period
 from modewatch.console.charts import make_clock, zones
@@ -44,7 +44,7 @@ _SIGNAL_COLUMNS = "mean", *(f"{kind}_{n}" for kind in ("rms", "highest_rms") for
 
 
 def describe_history(
-    history: History, asked: Asked, settings: Settings, wall_s: float
+    history: HistoryReader, asked: Asked, settings: Settings, wall_s: float
 ) -> dict[str, Any]:
     """An empty history has no clock."""
     if not (extent := history.find_extent()):
@@ -75,7 +75,9 @@ def describe_history(
     return view
 
 
-def _choose_period(history: History, asked: Asked, settings: Settings, whole: Period) -> Period:
+def _choose_period(
+    history: HistoryReader, asked: Asked, settings: Settings, whole: Period
+) -> Period:
     """`whole` runs from the start of the history to the present."""
     first_s, now_s = whole
     if asked("from") or asked("to"):
@@ -95,7 +97,7 @@ def _choose_period(history: History, asked: Asked, settings: Settings, whole: Pe
 class _Lines:
     """This reads a period's rows at the step that suits a chart, and makes lines of them."""
 
-    def __init__(self, history: History, period: Period, unwatched: list[Lapse]) -> None:
+    def __init__(self, history: HistoryReader, period: Period, unwatched: list[Lapse]) -> None:
         self.history, self.period, self._unwatched = history, period, unwatched
         self._step_s = history.choose_step(period, _MOST_POINTS)
 

@@ -92,10 +92,10 @@ const historyTabs = (() => {
 
   function plotDamping(view, mode, more) {
     const { trace, levels, events } = mode;
-    const brief = !mode.lasting && (mode.weak ? "It was seen only briefly, but its damping fell under the alert level." : "It was seen only briefly, and may be noise.");
+    const brief = !mode.lasting && (mode.weak ? "It was seen only briefly, but its damping was poor." : "It was seen only briefly, and may be noise.");
     return plotTrace(view, trace, ["damping_ratio_pct", "damping_ratio_std_pct", "lowest_damping_ratio_pct"], { unit: "%", extreme: "lowest", levels, events }, {
       kind: historyCharts.damping, title: `Damping of ${mode.mode}`, saved: `Damping of ${mode.mode}: mean ± σ, and lowest`,
-      caption: `Mean ${formatDamping(mode)}, lowest ${formatPercent(mode.lowest_damping_ratio_pct)}. Alert level ${levels.alertPct}%, alarm level ${levels.alarmPct}%.`,
+      caption: `Mean ${formatDamping(mode)}, lowest ${formatPercent(mode.lowest_damping_ratio_pct)}. Under ${levels.alertPct}% is poor, and under ${levels.alarmPct}% very poor.`,
       note: [brief, mode.note].filter(Boolean).join(" "), ...more,
     });
   }
@@ -115,7 +115,7 @@ const historyTabs = (() => {
   function damping(view) {
     const [drawn, passing] = [view.modes.filter(({ trace }) => trace), view.modes.filter(({ trace }) => !trace)];
     $("history-passing").hidden = !passing.length;
-    write("history-passing-count", `${formatCount(passing.length, "passing mode")}, seen only briefly and never reliably under the alert level`);
+    write("history-passing-count", `${formatCount(passing.length, "passing mode")}, seen only briefly and never reliably of poor damping`);
     // A mode that fell under its alert level comes first, where it needs no scrolling.
     const charts = drawn.toSorted((a, b) => b.weak - a.weak || b.lasting - a.lasting).map((mode) => plotDamping(view, mode, { heading: make("span", "", "Damping of ", linkMode(mode.mode)) }));
     return {

@@ -12,7 +12,7 @@ import msgspec
 from modewatch.connectors.events.event import gather_events
 from modewatch.connectors.events.log import LOG_FILE, EventLog
 from modewatch.connectors.history.layout import HISTORY_FILE, open_database
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.rows import EventBrief
 from modewatch.connectors.history.writer import HistoryWriter
 from modewatch.connectors.status.alarm_history import TimedSummary
@@ -50,15 +50,15 @@ def write_history(folder: Path, out: Path, settings: Settings) -> list[str]:
     return [HISTORY_FILE]
 
 
-def open_history(folder: Path) -> History:
+def open_history(folder: Path) -> HistoryReader:
     """Open the history of a replay's output or of a state folder.
 
     One from before there was a history gets it in memory, from its records or its event log.
     """
     if folder.is_file() and folder.suffix == Path(HISTORY_FILE).suffix:
-        return History(open_database(folder))
+        return HistoryReader(open_database(folder))
     if (folder / HISTORY_FILE).is_file():
-        return History(open_database(folder / HISTORY_FILE))
+        return HistoryReader(open_database(folder / HISTORY_FILE))
     writer = HistoryWriter(None, Settings())
     if (folder / LOG_FILE).is_file():
         with closing(EventLog(folder / LOG_FILE)) as log:
@@ -71,7 +71,7 @@ def open_history(folder: Path) -> History:
             f"{folder}: {fault}; give the --out of a replay, or the --state of `watch` or"
             " `dashboard`"
         )
-    return History(writer.database)
+    return HistoryReader(writer.database)
 
 
 def fill_history(

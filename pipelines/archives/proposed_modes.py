@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from modewatch.connectors.events.event import GridEvent
-from modewatch.connectors.history.reader import History
-from modewatch.connectors.history.rows import ModeRow, ModeSummary, ShapeRow
+from modewatch.connectors.history.reader import HistoryReader
+from modewatch.connectors.history.rows import MeanShapeRow, ModeRow, ModeSummary
 from modewatch.schemas.limits import find_known_mode, resolve_limits
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.monitor import KnownMode
@@ -29,7 +29,7 @@ class ObservedMode(NamedTuple):
     damping_ratio_pct: float  # the median
     weakest: ModeRow | None  # if it was surely under its alert level
     has_alerted: bool
-    strongest: ShapeRow | None
+    strongest: MeanShapeRow | None
 
     def is_near(self, hz: float) -> bool:
         low_hz, high_hz = self.range_hz
@@ -43,7 +43,7 @@ class ModeProposal(NamedTuple):
 
 
 def propose_modes(
-    history: History, events: Sequence[GridEvent], settings: Settings
+    history: HistoryReader, events: Sequence[GridEvent], settings: Settings
 ) -> list[ModeProposal]:
     """Return them in order of frequency."""
     groups: list[list[ObservedMode]] = []
@@ -72,7 +72,7 @@ def propose_modes(
 
 
 def _observe_modes(
-    history: History, events: Sequence[GridEvent], settings: Settings
+    history: HistoryReader, events: Sequence[GridEvent], settings: Settings
 ) -> list[ObservedMode]:
     """Return each mode that lasted, and each that raised an alert however briefly it was seen."""
     period = history.choose_period()

@@ -14,7 +14,7 @@ from dashboards import Script, chromium
 from msgspec.structs import replace
 
 from modewatch.connectors.archive.pieces import Archive
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.writer import HistoryWriter
 from modewatch.console.commands.replay import replay
 from modewatch.console.printing.progress import show_progress
@@ -226,7 +226,7 @@ def test_a_month_s_report_is_small_and_shows_each_mode_by_hour():
             records.append(ambient_mode(time_s, f"{hz}@{time_s // 5000}", hz, pct))
     fill_history(writer := HistoryWriter(None, Settings()), records, [], [])
     clock = Clock(windows.start, windows.stop, True)
-    low, high = modes = gather_ambient_modes(History(writer.database), clock)
+    low, high = modes = gather_ambient_modes(HistoryReader(writer.database), clock)
     assert (low.label, high.label, len(low.days)) == ("0.25 Hz", "0.38 Hz", 30)
     assert (low.find_median(hour=18), low.find_median(hour=17), low.find_median()) == (4, 9, 9)
 

@@ -136,7 +136,11 @@ def test_a_file_that_is_missing_reads_as_not_watched(folder, out, capsys):
     paths = sorted(folder.iterdir())
     replay([paths[3], paths[5]], out, parallelism=1)
     said = headline(capsys)
-    assert said.startswith("Partly unknown") and " 7" in said and "s of 200 s could not be judged" in said
+    assert (
+        said.startswith("Partly unknown")
+        and " 7" in said
+        and "s of 200 s could not be judged" in said
+    )
 
 
 def test_years_between_files_are_not_stepped_through(folder, out, capsys):

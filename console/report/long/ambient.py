@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from modewatch.connectors.history.layout import QUARTER_S
 from modewatch.connectors.history.periods import Period
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.rows import ModeSummary
 from modewatch.console.report.long.hours import Hour, find_hour
 from modewatch.console.wording import Clock
@@ -67,7 +67,7 @@ class LastingMode:
         return median(known) if known else None
 
 
-def gather_ambient_modes(history: History, clock: Clock) -> list[LastingMode]:
+def gather_ambient_modes(history: HistoryReader, clock: Clock) -> list[LastingMode]:
     """Return the modes that are seen most, in order of network and frequency."""
     period = history.choose_period()
     lasting = [mode for mode in history.list_modes(period) if mode.lasting]
@@ -76,7 +76,9 @@ def gather_ambient_modes(history: History, clock: Clock) -> list[LastingMode]:
     return [_lay_out(mode, history, period, clock) for mode in kept]
 
 
-def _lay_out(mode: ModeSummary, history: History, period: Period, clock: Clock) -> LastingMode:
+def _lay_out(
+    mode: ModeSummary, history: HistoryReader, period: Period, clock: Clock
+) -> LastingMode:
     """Quarters of an hour are read, since some time zones' hours begin at those."""
     by_hour = defaultdict(list)
     for row in history.read_modes(period, QUARTER_S, [mode.mode]):

@@ -18,7 +18,7 @@ from msgspec.structs import astuple, replace
 from modewatch.connectors.database import StorageError
 from modewatch.connectors.history import layout
 from modewatch.connectors.history.periods import Period, Thinning
-from modewatch.connectors.history.reader import History
+from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.recurrence import group_events
 from modewatch.connectors.history.rows import EventBrief
 from modewatch.connectors.history.writer import HistoryWriter
@@ -39,7 +39,7 @@ def test_each_step_agrees_with_pandas_however_records_are_split_and_repeated(ste
             writer.take(estimate(time_s, pct=pct))
             writer.take(levels(time_s, mean, rms))
         writer.save()
-    history = History(writer.database)
+    history = HistoryReader(writer.database)
     period, groups = history.choose_period(), given.groupby((times_s - 1) // step_s)
     modes = history.read_modes(period, step_s)
     signal = history.read_signal(period, step_s, history.find_signal("a"))
@@ -203,7 +203,7 @@ def test_a_kill_in_the_middle_of_a_save_loses_only_that_save(tmp_path):
             time.sleep(0.001)
             writing.kill()
         interrupted = journal.exists()
-    history = History(layout.open_database(path))
+    history = HistoryReader(layout.open_database(path))
     with history.database.use() as base:
         assert base.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
     (mode,) = history.list_modes(period := history.choose_period())
