@@ -124,6 +124,7 @@ def originals(tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual")
     small = "--pmus=5", "--rate=10", "--signals=frequency", "--ambient=none", "--duration=60"
     modewatch("simulate", *small, "--mode=0.7:0:10", f"--out={folder}/export.csv")
+    modewatch("simulate", *small, "--pmus=2", "--duration=320", f"--out={folder}/archive/day.csv")
     (folder / "folder").mkdir()
     shutil.copy(folder / "export.csv", folder / "folder")
     settings = load_settings(graph={"pmus": [f"PMU-{number:03}" for number in range(1, 6)]})
@@ -139,7 +140,7 @@ def files(originals, tmp_path, monkeypatch):
 
 def test_the_commands_are_found():
     readme = [words[0] for words in SESSIONS["README.md-1"]]
-    assert readme == ["demo", "replay", "watch", "node", "demo"]
+    assert readme == ["demo", "replay", "commission", "watch", "node", "demo"]
     shown = {words[0] for session in SESSIONS.values() for words in session}
     assert shown - {"infra/local"} == set(typer.main.get_command(build_app()).commands)
 
@@ -295,7 +296,8 @@ def test_the_guide_to_commissioning_can_be_followed(tmp_path, monkeypatch, capfd
     terminal.run(inspect)
     modewatch(*replay)
     printed = capfd.readouterr().out
-    assert all(words in printed for words in ("North-South 0.70", "a pump", "No source is named"))
+    assert "North-South 0.70" in printed and "a pump" in printed
+    assert re.search(r"Source +not known \(", printed)
 
 
 @pages_with("toml")
@@ -364,7 +366,7 @@ def test_the_files_that_are_named_exist():
 def test_the_settings_that_are_named_exist():
     known = {name for name, _ in list_settings()}
     for page, name in find_in_pages(rf"`((?:{'|'.join(Settings.model_fields)})\.\w+)[` ]"):
-        assert name in known or name.endswith((".py", ".jsonl")), (name_of(page), name)
+        assert name in known or name.endswith((".py", ".jsonl", ".sqlite")), (name_of(page), name)
 
 
 def test_the_page_of_settings_is_up_to_date():

@@ -138,8 +138,12 @@ def test_a_disk_that_takes_nothing_stops_neither_alarms_nor_posts(live):
         live.wait_until(lambda: "streaming" in watch.stdout, "data")
         resource.prlimit(watch.process.pid, resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
         live.wait_until(lambda: any(p["state"] == "cleared" for p in hook.accepted), "the clearing")
+        live.wait_until(
+            lambda: "History" in str(get(f"{url}view/summary")[1]["troubles"]), "a save"
+        )
         troubles = {t["title"] for t in get(f"{url}view/summary")[1]["troubles"]}
-        assert troubles == {"State", "Event log", "Recorder"} and get(f"{url}healthz")[0] == 200
+        assert troubles == {"State", "Event log", "History", "Recorder"}
+        assert get(f"{url}healthz")[0] == 200
         assert len(get(f"{url}api/events")[1]) == 1
         resource.prlimit(watch.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         live.wait_until(lambda: not get(f"{url}view/summary")[1]["troubles"], "space again")
