@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Literal
 
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.settings.kafka import KafkaSettings
 from modewatch.schemas.settings.section import Section
 
 
@@ -34,7 +33,9 @@ def read_secret(settings: Section, name: str, section: str = "kafka") -> str | N
 
 
 def pem_path(
-    settings: KafkaSettings, name: Literal["ca_file", "certificate_file", "key_file"]
+    settings: Section,
+    name: Literal["ca_file", "certificate_file", "key_file"],
+    section: str = "kafka",
 ) -> str | None:
     if not getattr(settings, name):
         return None
@@ -42,5 +43,5 @@ def pem_path(
     try:
         path.open("rb").close()
     except OSError as error:
-        raise InputError(f"kafka.{name}: {path}: {error.strerror}") from None
+        raise InputError(f"{section}.{name}: {path}: {error.strerror}") from None
     return str(path)

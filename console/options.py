@@ -10,9 +10,9 @@ import typer
 
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings, load_settings
-from modewatch.schemas.settings.gateway import parse_address
+from modewatch.schemas.settings.gateway import SCHEMES, parse_address
 
-_ADDRESS_AS_PATH = re.compile(r"(?i)((?:[^/=]+=)?(?:tcp|udp|udp-listen)):/(.*)")
+_ADDRESS_AS_PATH = re.compile(rf"(?i)((?:[^/=]+=)?(?:{'|'.join(SCHEMES)})):/(.*)")
 
 Paths = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Files, or a folder, of one recording.")

@@ -19,6 +19,7 @@ OLD_NAMES = {
     "connectors.assembler": "connectors.intake.assembler",
     "connectors.assembler:Part": "OpenFrames",
     "connectors.assembler:Closed": "ClosedWindow",
+    "connectors.c37118.devices": "connectors.devices",
     "connectors.c37118.packets:Flow": "Conversation",
     "connectors.c37118.stream:listing": "list_names",
     "connectors.c37118.wire:Kind": "FrameType",

@@ -17,8 +17,7 @@ import pytest
 from live import DEADLINE_S, MODEWATCH
 from synchrophasors import CONFIG, frames
 
-from modewatch.connectors import files
-from modewatch.connectors.c37118 import devices
+from modewatch.connectors import devices, files
 from modewatch.connectors.c37118.config import encode_config
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.locks import hold_lock, remove_lock

@@ -1,21 +1,16 @@
 """A client keeps a device streaming, over TCP, commanded UDP or spontaneous UDP."""
 
 import asyncio
-import math
-import random
 import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from modewatch.connectors.c37118.config import Config
-from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.decoder import Decoder
+from modewatch.connectors.c37118.device_client import DeviceClient, describe_failure
 from modewatch.connectors.c37118.names import Names
-from modewatch.connectors.c37118.stream import list_names
 from modewatch.connectors.c37118.wire import Command, Splitter, command_frame
-from modewatch.connectors.socket_errors import describe_socket_error
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Frames
 from modewatch.schemas.settings.gateway import Address, GatewaySettings
@@ -24,14 +19,10 @@ _TURN_BYTES = 1 << 17  # read from one device before the others have their turn
 _TURN_DATAGRAMS = 2000
 _UDP_BUFFER_BYTES = 1 << 23  # the kernel grants up to net.core.rmem_max
 _MAX_SENDERS = 100  # with a frame half sent
-_MOST_MESSAGES, _MESSAGE_SPAN_S = 20, 60
 
 
-class Client:
-    """A client reads one device, and passes its samples to `deliver`.
-
-    `run` never ends, and raises nothing for what a device does.
-    """
+class Client(DeviceClient):
+    """This client speaks C37.118."""
 
     def __init__(
         self,
@@ -41,38 +32,20 @@ class Client:
         deliver: Callable[[list[Frames]], None],
         say: Callable[[str], None],
     ) -> None:
-        self.address, self.counters = address, DeviceCounters()
-        self.has_streamed = False
-        self.sampled_at, self.failure = -math.inf, ""  # on the monotonic clock, and since then
-        self._settings, self._names, self._deliver, self._say = settings, names, deliver, say
+        super().__init__(address, settings, names, deliver, say)
         self._decoder = Decoder(self.counters, self._name, self._report)
         self._splitters: dict[Any, Splitter] = {}
-        self._reported: set[str] = set()
-        self._reported_since = self._heard_at = time.monotonic()
+        self._heard_at = time.monotonic()
         self._asked_at: dict[Command, float] = {}
         self._peer: Any = None  # where UDP commands go
         self._fault: asyncio.Future[None]
         # A port that we cannot listen on is the user's mistake, so it is found out at once.
         self._listener = self._listen() if address.transport == "udp-listen" else None
 
-    async def run(self) -> None:
-        settings = self._settings
-        wait_s = settings.first_retry_s
-        while True:
-            try:
-                with self._listener or await self._connect() as link:
-                    self._listener = None
-                    await self._stream(link)
-            except OSError as error:
-                self.failure = _describe_error(error)
-                self._report(f"{self.failure}; trying again")
-            if self.counters.connected:
-                wait_s = settings.first_retry_s
-            self.counters.connected = False
-            # At random, so that a fleet that was cut off together does not return together.
-            await asyncio.sleep(min(wait_s, settings.longest_retry_s) * random.uniform(0.7, 1))
-            wait_s = min(2 * wait_s, settings.longest_retry_s)
-            self.counters.reconnects += 1
+    async def _follow(self) -> None:
+        with self._listener or await self._connect() as link:
+            self._listener = None
+            await self._stream(link)
 
     async def _connect(self) -> socket.socket:
         address, loop = self.address, asyncio.get_running_loop()
@@ -110,7 +83,9 @@ class Client:
             family, *_, own = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
             return _bind_udp(family, own)
         except OSError as error:
-            raise InputError(f"cannot listen on {self.address}: {_describe_error(error)}") from None
+            raise InputError(
+                f"cannot listen on {self.address}: {describe_failure(error)}"
+            ) from None
 
     async def _stream(self, link: socket.socket) -> None:
         loop, settings = asyncio.get_running_loop(), self._settings
@@ -172,12 +147,8 @@ class Client:
     ) -> None:
         try:
             if readings := read(link):
-                self._heard_at = self.sampled_at = time.monotonic()
-                self.failure = ""
-                self._deliver(readings)
-                if not self.counters.connected:
-                    self.counters.connected = self.has_streamed = True
-                    self._report("streaming")
+                self._heard_at = time.monotonic()
+                self._pass_on(readings)
             if self._decoder.wants_config or not readings:
                 self._prompt(link)
         except Exception as error:  # `run` decides: it outlives the network's faults, but not ours
@@ -220,23 +191,6 @@ class Client:
                 break
         return readings
 
-    def _name(self, config: Config, origin: str) -> list[str]:
-        prefix = self.address.name and f"{self.address.name}/"
-        names = self._names.of(config, str(self.address), origin, prefix, self._report)
-        self._report(f"{list_names(names)} at {config.rate_hz:g} frames/s")
-        return names
-
-    def _report(self, text: str) -> None:
-        """Report a message, at most once a minute.
-
-        Only so many are reported in that minute, so that no device can flood the log.
-        """
-        if time.monotonic() - self._reported_since > _MESSAGE_SPAN_S:
-            self._reported, self._reported_since = set(), time.monotonic()
-        if text not in self._reported and len(self._reported) < _MOST_MESSAGES:
-            self._reported.add(text)
-            self._say(f"{self.address}: {text}")
-
 
 @contextmanager
 def _open_socket(family: int, kind: int) -> Iterator[socket.socket]:
@@ -256,8 +210,3 @@ def _bind_udp(family: int, own: Any) -> socket.socket:
             link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_BUFFER_BYTES)
         link.bind(own)
     return link
-
-
-def _describe_error(error: OSError) -> str:
-    cause = describe_socket_error(error)
-    return "the connection was refused" if cause == "Connection refused" else cause

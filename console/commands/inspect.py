@@ -49,7 +49,7 @@ def inspect(
 def read_or_survey(paths: list[Path], settings: Settings) -> Recording:
     """Read the files or, if they are addresses, listen to the settings' devices for a moment."""
     if options.find_addresses(paths):
-        from modewatch.connectors.c37118.devices import survey_devices
+        from modewatch.connectors.devices import survey_devices
 
         return survey_devices(settings.gateway)
     from modewatch.connectors.recordings import read_recording

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from modewatch.connectors.c37118.counters import Counters
-from modewatch.connectors.c37118.devices import NAMES_FILE, make_clients, run_clients
 from modewatch.connectors.c37118.forwarder import Forwarder
 from modewatch.connectors.c37118.names import Names
+from modewatch.connectors.devices import NAMES_FILE, make_clients, run_clients
 from modewatch.connectors.kafka.client import check_broker, ensure_topics
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings

@@ -8,8 +8,8 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from modewatch.connectors.c37118.devices import NAMES_FILE, DeviceReader
 from modewatch.connectors.c37118.names import Names
+from modewatch.connectors.devices import NAMES_FILE, DeviceReader
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.intake.windows import WindowIntake
 from modewatch.estimation.graph import build_graph

@@ -18,8 +18,8 @@ from msgspec.structs import replace
 from stack.machine import spare_port
 from synchrophasors import device
 
-from modewatch.connectors.c37118.devices import DeviceReader
 from modewatch.connectors.c37118.names import Names
+from modewatch.connectors.devices import DeviceReader
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.intake.windows import WindowIntake
 from modewatch.estimation.simulation import Event, Scenario, simulate

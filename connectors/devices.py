@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from modewatch.connectors.c37118.client import Client
+from modewatch.connectors.c37118.device_client import DeviceClient
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.c37118.selector import BatchSelector
 from modewatch.connectors.clock_times import is_dated
@@ -33,13 +34,15 @@ def make_clients(
     names: Names,
     deliver: Callable[[list[Frames]], None],
     say: Callable[[str], None],
-) -> list[Client]:
+) -> list[DeviceClient]:
     _allow_files(len(settings.devices) + _SPARE_FILES)
     return [Client(parse_address(text), settings, names, deliver, say) for text in settings.devices]
 
 
 def run_clients(
-    clients: list[Client], stopping: Callable[[], bool], tick: Callable[[], None] = lambda: None
+    clients: list[DeviceClient],
+    stopping: Callable[[], bool],
+    tick: Callable[[], None] = lambda: None,
 ) -> None:
     """Run the clients until `stopping()`, and call `tick` a hundred times a second."""
 
@@ -115,7 +118,7 @@ def survey_devices(settings: GatewaySettings) -> Recording:
     clients = make_clients(settings, Names(), heard.extend, said.setdefault)
     began_at = last_unheard_at = time.monotonic()
 
-    def is_hopeless(client: Client) -> bool:
+    def is_hopeless(client: DeviceClient) -> bool:
         listens = client.address.transport == "udp-listen"
         waited = time.monotonic() - began_at > (
             _UNASKED_CONFIG_S if listens else settings.silence_s
