@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 # Connections, the graph and the shape of a node's state are made of these when a monitor starts.
 _AT_RESTART = {
     *("input", "graph", "kafka", "topics", "live", "gateway", "recorder", "webhook", "dataflow"),
-    *("exchange", "sites", "links"),
+    *("exchange", "sites", "links", "scada"),
     *(f"dashboard.{key}" for key in ("host", "port", "token_env", "token_file")),
     *(f"detection.{key}" for key in ("min_hz", "spectrum_s", "history_s", "max_modes", "frozen_s")),
 }

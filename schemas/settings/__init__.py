@@ -10,7 +10,7 @@ from typing import Literal, Self
 from pydantic import ValidationError, model_validator
 
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.settings.dashboard import DashboardSettings
+from modewatch.schemas.settings.dashboard import DashboardSettings, User
 from modewatch.schemas.settings.dataflow import DataflowSettings
 from modewatch.schemas.settings.estimate import EstimateSettings
 from modewatch.schemas.settings.events import RecorderSettings, ResponseSettings, WebhookSettings
@@ -31,6 +31,7 @@ from modewatch.schemas.settings.monitor import (
     SourceSettings,
     TrackingSettings,
 )
+from modewatch.schemas.settings.scada import ScadaSettings
 from modewatch.schemas.settings.section import Section
 from modewatch.schemas.settings.sites import ExchangeSettings, Link, Site
 
@@ -60,12 +61,14 @@ class Settings(Section):
     recorder: RecorderSettings = RecorderSettings()
     history: HistorySettings = HistorySettings()
     webhook: WebhookSettings = WebhookSettings()
+    scada: ScadaSettings = ScadaSettings()
     dataflow: DataflowSettings = DataflowSettings()
     exchange: ExchangeSettings = ExchangeSettings()
     known_modes: tuple[KnownMode, ...] = ()
     signals: tuple[OwnSignal, ...] = ()
     limits: tuple[LimitRule, ...] = ()
     exceptions: tuple[StandingException, ...] = ()
+    users: tuple[User, ...] = ()
     sites: tuple[Site, ...] = ()
     links: tuple[Link, ...] = ()
 
@@ -110,6 +113,10 @@ def _list_conflicts(settings: Settings) -> Iterator[str]:
     for name, count in Counter(signal.name for signal in settings.signals).items():
         if count > 1:
             yield f"signals: two are named {name!r}"
+    for one_user, another in combinations(settings.users, 2):
+        logins = {(user.login or user.name).casefold() for user in (one_user, another)}
+        if len(logins) == 1 or one_user.name == another.name:
+            yield f"users: {one_user.name!r} and {another.name!r} have the same name or login"
     given: dict[tuple[str, str], object] = {}
     for rule in settings.limits:
         for unit, levels in rule.levels.items():
