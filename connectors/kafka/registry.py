@@ -13,7 +13,8 @@ from urllib.error import HTTPError
 from urllib.parse import quote
 from urllib.request import Request, urlopen
 
-from modewatch.connectors.secrets import pem_path, read_secret
+from modewatch.connectors.secrets import read_secret
+from modewatch.connectors.tls import make_tls_context
 from modewatch.schemas import avro
 from modewatch.schemas.errors import InputError, RegistryError
 from modewatch.schemas.settings.kafka import KafkaSettings
@@ -112,12 +113,9 @@ class Registry:
         settings = self._settings
         if not str(settings.registry_url).startswith("https"):
             return None
-        context = ssl.create_default_context()
-        if trusted := pem_path(settings, "ca_file"):
-            context.load_verify_locations(trusted)
-        if certificate := pem_path(settings, "certificate_file"):
-            password = read_secret(settings, "key_password") or ""  # or OpenSSL would prompt
-            context.load_cert_chain(certificate, pem_path(settings, "key_file"), password)
+        context = make_tls_context(settings, "kafka")
+        if settings.ca_file:  # which may be the brokers' alone
+            context.load_default_certs()
         return context
 
 
