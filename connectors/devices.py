@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from modewatch.connectors.c37118.client import Client
+from modewatch.connectors.c37118.config import Coordinates
 from modewatch.connectors.c37118.device_client import DeviceClient
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.c37118.selector import BatchSelector
@@ -76,6 +77,10 @@ def _allow_files(count: int) -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (min(count, hard % 2**63), hard))
 
 
+def _gather_coordinates(clients: list[DeviceClient]) -> dict[str, Coordinates]:
+    return {pmu: place for client in clients for pmu, place in client.coordinates.items()}
+
+
 class DeviceReader(PushedFrames):
     """Devices are a source of pushed frames, with no broker between them and the intake."""
 
@@ -97,9 +102,13 @@ class DeviceReader(PushedFrames):
         """Say by address why each device has sent nothing for that long, or "" if it has sent."""
         since = time.monotonic() - silent_s
         return {
-            str(c.address): "" if c.sampled_at > since else c.failure or "no samples come"
+            str(c.address): "" if c.sampled_at > since else c.explain_silence() or "no samples come"
             for c in self.clients
         }
+
+    @property
+    def coordinates(self) -> dict[str, Coordinates]:
+        return _gather_coordinates(self.clients)
 
     def fetch(self, timeout_s: float) -> None:
         if self._running.done():
@@ -130,6 +139,8 @@ def survey_devices(settings: GatewaySettings) -> Recording:
         for client in (client for client in clients if not client.has_streamed):
             last_unheard_at = time.monotonic()
             if is_hopeless(client):
+                if cause := client.explain_silence():
+                    raise InputError(f"{client.address}: {cause}")
                 own = [line for line in said if line.startswith(f"{client.address}: ")]
                 silent = f"{client.address}: no samples came; check the port and the IDCODE"
                 raise InputError(own[-1].removesuffix("; trying again") if own else silent)
@@ -148,4 +159,5 @@ def survey_devices(settings: GatewaySettings) -> Recording:
     warnings = [f"{pmu} reports that its clock is not synchronised." for pmu in doubted[:20]]
     name = ", ".join(str(client.address) for client in clients[:3])
     notes = (*(f"{line}." for line in said if not line.endswith(": streaming")), *warnings)
-    return Recording(name, tuple(blocks), is_dated(blocks[0].start_s), notes, (), tuple(warnings))
+    dated, places = is_dated(blocks[0].start_s), _gather_coordinates(clients)
+    return Recording(name, tuple(blocks), dated, notes, (), tuple(warnings), coordinates=places)

@@ -1,7 +1,7 @@
 """A recording has this form in memory, whatever format it came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from modewatch.schemas.samples import Block, PmuConfiguration
@@ -55,6 +55,8 @@ class Recording:
     warnings: tuple[str, ...] = ()  # those of the notes that cast doubt on the results
     time_zone: str | None = None  # in which its dates are shown; unset is UTC
     damaged: tuple[str, ...] = ()  # the names of the files that were skipped for that reason
+    # The latitude and longitude of each PMU whose device gives them.
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def fleet(self) -> tuple[PmuConfiguration, ...]:

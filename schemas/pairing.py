@@ -1,4 +1,4 @@
-"""A current gives power only with a voltage, and neither files nor CFG-2 frames say with which."""
+"""A current gives power only with a voltage, and most sources do not say with which."""
 
 import re
 from collections.abc import Sequence
@@ -9,10 +9,18 @@ from modewatch.schemas.samples import Channel
 _WORD = re.compile(r"[^\W\d_]{2,}|\d{2,}")
 
 
+def tie_to_bus(line: str, bus: str) -> str:
+    """Return a name for a current's line that says which voltage goes with it."""
+    voltage = f"{bus} V".strip()
+    return f"{line} (at {voltage})".strip()
+
+
 def match_buses(line: str, buses: Sequence[str]) -> list[str]:
     """Return the line's own bus, or those whose names share most with its name, or else all."""
     if line in buses:
         return [line]
+    if tied := [bus for bus in buses if line.endswith(tie_to_bus("", bus))]:
+        return tied
     words = set(_WORD.findall(line.lower()))
     shared = {bus: len(words.intersection(_WORD.findall(bus.lower()))) for bus in buses}
     return [bus for bus in shared if shared[bus] == max(shared.values())]

@@ -1,7 +1,7 @@
 """This module chooses which of a PMU's values become channels, and converts them to our units.
 
 CFG-2 says only whether a phasor is a voltage or a current. Its phase and line come from its name,
-and its value confirms or overrules that.
+and its value confirms or overrules that. CFG-3 and STTP state the phase, in place of the name.
 """
 
 import cmath
@@ -12,7 +12,7 @@ from functools import lru_cache
 from operator import mul
 from typing import NamedTuple, cast
 
-from modewatch.connectors.c37118.config import Station
+from modewatch.connectors.c37118.config import Phase, Phasor, Station
 from modewatch.connectors.channels.names import read_header
 from modewatch.connectors.channels.phasors import (
     BALANCED,
@@ -23,6 +23,7 @@ from modewatch.connectors.channels.phasors import (
     find_stem,
 )
 from modewatch.connectors.channels.vocabulary import UNITS
+from modewatch.schemas.pairing import match_buses, tie_to_bus
 from modewatch.schemas.samples import Channel, Quantity
 
 _DEGREES = 180 / math.pi
@@ -34,6 +35,12 @@ _SEQUENCES = {"0": "zero", "1": "positive", "2": "negative"}
 # Under these volts and amperes a phasor is noise, and its angle shows nothing.
 _LIVE = {False: 20.0, True: 2.0}
 _read_name = lru_cache(maxsize=4096)(read_header)  # a fleet's stations repeat their names
+
+
+class _Label(NamedTuple):
+    line: str
+    mark: str  # a phase, a sequence, a digit or ""
+    written: str  # the mark as the name has it
 
 
 class _Group(NamedTuple):
@@ -162,21 +169,75 @@ def _choose(station: Station, values: list[complex]) -> list[_Kept]:
         )
         line = _make_unique(k.line, used[k.current])
         kept[i] = k._replace(line=line, lead_deg=k.lead_deg * turned)
-    return kept
+    return _tie_currents(station, kept, voltages)
+
+
+def _tie_currents(station: Station, kept: list[_Kept], voltages: list[_Group]) -> list[_Kept]:
+    """Add its stated voltage to a current's line, wherever the names would not pair the two."""
+    buses = {i: k.line for k in kept if not k.current for i in k.phasors}
+    lines = list(dict.fromkeys(buses.values()))
+    for group in voltages:  # a phase that was left out stands for its bus
+        if own := [buses[i] for i in group.places.values() if i in buses]:
+            buses = dict.fromkeys(group.places.values(), own[0]) | buses
+    tied = []
+    for k in kept:
+        stated = (station.phasors[i].voltage for i in k.phasors if k.current)
+        bus = next((buses[i] for i in stated if i in buses), None)
+        is_clear = bus is None or match_buses(k.line, lines) == [bus]
+        tied.append(k if is_clear else k._replace(line=tie_to_bus(k.line, bus or "")))
+    return tied
 
 
 def _group_by_name(station: Station) -> tuple[list[_Group], list[str]]:
     """Return the groups, and each phasor's mark as its name has it."""
     groups: dict[tuple[str, bool], dict[str, int]] = defaultdict(dict)
-    written = []
-    for i, phasor in enumerate(station.phasors):
-        r = _read_name((phasor.name,), "current" if phasor.current else "voltage")
-        line, mark = _join(r.name, r.line, r.extra, r.phase and r.index), r.phase or r.index
+    labels = _read_labels(station)
+    for i, (phasor, (line, mark, _)) in enumerate(zip(station.phasors, labels, strict=True)):
         if mark in groups[line, phasor.current]:  # two phasors of one name
             line = _join(line, f"#{i + 1}")
         groups[line, phasor.current][mark] = i
-        written.append(r.mark[:1] if mark == "neutral" else r.mark or r.index)
-    return [_Group(*key, _name_sequences(places)) for key, places in groups.items()], written
+    named = [_Group(*key, _name_sequences(places)) for key, places in groups.items()]
+    return named, [label.written for label in labels]
+
+
+def _read_labels(station: Station) -> list[_Label]:
+    """A stated phase overrules the name, with one exception.
+
+    openPDC states the positive sequence until it is told otherwise, so it is not believed of three
+    phasors that are named as the phases of one line.
+    """
+    phasors = station.phasors
+    named = [_read_label(phasor) for phasor in phasors]
+    as_positive = {
+        (label.line, phasor.current, label.mark)
+        for phasor, label in zip(phasors, named, strict=True)
+        if phasor.phase == "positive"
+    }
+    labels = []
+    for phasor, label in zip(phasors, named, strict=True):
+        is_default = all((label.line, phasor.current, mark) in as_positive for mark in _PHASES)
+        labels.append(label if is_default or not phasor.phase else _restate(label, phasor.phase))
+    for i in range(len(phasors) - 2):  # stated phases in a row are one line's, whatever their names
+        trio = phasors[i : i + 3]
+        if tuple(p.phase for p in trio) == _PHASES and len({p.current for p in trio}) == 1:
+            lines = [label.line for label in labels[i : i + 3]]
+            if len(set(lines)) == len(trio):
+                labels[i : i + 3] = (n._replace(line=find_stem(lines)) for n in labels[i : i + 3])
+    return labels
+
+
+def _read_label(phasor: Phasor) -> _Label:
+    r = _read_name((phasor.name,), "current" if phasor.current else "voltage")
+    line, mark = _join(r.name, r.line, r.extra, r.phase and r.index), r.phase or r.index
+    return _Label(line, mark, r.mark[:1] if mark == "neutral" else r.mark or r.index)
+
+
+def _restate(label: _Label, phase: Phase) -> _Label:
+    """What looked like another phase, as in LINE B or BUS 2, is then a part of the line's name."""
+    if phase == _SEQUENCES.get(label.mark, label.mark):
+        return label._replace(mark=phase)
+    written = "N" if phase == "neutral" else phase.upper()
+    return _Label(_join(label.line, label.written), phase, written)
 
 
 def _name_sequences(places: dict[str, int]) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """This module decodes and encodes CFG-2, the frame that says how to read a stream's data."""
 
 import struct
+from typing import Literal
 
 from msgspec import Struct
 
@@ -11,11 +12,16 @@ NAME_BYTES = 16
 _STATION = struct.Struct(">16s5H")  # STN, IDCODE, FORMAT, PHNMR, ANNMR, DGNMR
 _LOW_24 = 0xFFFFFF
 
+Phase = Literal["", "a", "b", "c", "ab", "bc", "ca", "neutral", "positive", "negative", "zero"]
+Coordinates = tuple[float, float]  # latitude and longitude, in degrees
+
 
 class Phasor(Struct, frozen=True):
     name: str
     current: bool = False
     scale: int = 100_000  # 1e-5 V or A for each count of an integer
+    phase: Phase = ""  # or sequence, if the device states it
+    voltage: int | None = None  # of a current: the index of its voltage in the station's phasors
 
 
 class Station(Struct, frozen=True):
@@ -32,6 +38,7 @@ class Station(Struct, frozen=True):
     float_frequency: bool = True
     nominal_hz: int = 60
     revision: int = 0
+    coordinates: Coordinates | None = None
 
 
 class Config(Struct, frozen=True):
@@ -43,6 +50,13 @@ class Config(Struct, frozen=True):
     @property
     def rate_hz(self) -> float:
         return float(self.data_rate) if self.data_rate >= 0 else -1 / self.data_rate
+
+
+def make_coordinates(latitude: float, longitude: float) -> Coordinates | None:
+    """Return None for an unknown place: infinity by the standard, and 0, 0 in many devices."""
+    if abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude or longitude):
+        return round(latitude, 5), round(longitude, 5)
+    return None
 
 
 def decode_config(frame: bytes) -> Config:

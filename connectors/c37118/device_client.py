@@ -7,11 +7,12 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from modewatch.connectors.c37118.config import Config
+from modewatch.connectors.c37118.config import Config, Coordinates
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.c37118.stream import list_names
 from modewatch.connectors.socket_errors import describe_socket_error
+from modewatch.connectors.tls import make_tls_context
 from modewatch.schemas.samples import Frames
 from modewatch.schemas.settings.gateway import Address, GatewaySettings
 
@@ -34,10 +35,17 @@ class DeviceClient(ABC):
     ) -> None:
         self.address, self.counters = address, DeviceCounters()
         self.has_streamed = False
+        self.coordinates: dict[str, Coordinates] = {}  # by PMU; replaced whole, for other threads
         self.sampled_at, self.failure = -math.inf, ""  # on the monotonic clock, and since then
         self._settings, self._names, self._deliver, self._say = settings, names, deliver, say
         self._reported: set[str] = set()
         self._reported_since = time.monotonic()
+        if address.tls:  # unusable files are the user's mistake, so they are found out at once
+            make_tls_context(settings, "gateway")
+
+    def explain_silence(self) -> str:
+        """Say why no samples have come since the last, as far as that is known."""
+        return self.failure
 
     async def run(self) -> None:
         settings = self._settings
@@ -70,6 +78,8 @@ class DeviceClient(ABC):
     def _name(self, config: Config, origin: str) -> list[str]:
         prefix = self.address.name and f"{self.address.name}/"
         names = self._names.of(config, str(self.address), origin, prefix, self._report)
+        placed = zip(names, config.stations, strict=True)
+        self.coordinates = self.coordinates | {n: s.coordinates for n, s in placed if s.coordinates}
         self._report(f"{list_names(names)} at {config.rate_hz:g} frames/s")
         return names
 
