@@ -110,6 +110,7 @@ OLD_NAMES = {
     "console.options:settings_from": "resolve_settings",
     "console.publish": "console.commands.publish",
     "console.replay": "console.commands.replay",
+    "console.dashboard.access:read_token": "console.dashboard.logins:read_token",
     "console.report.ambient": "console.report.trends",
     "console.report.ambient:describe": "describe_ambient",
     "console.report.findings": "console.report.contents",

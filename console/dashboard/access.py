@@ -1,7 +1,6 @@
-"""The dashboard answers whoever has the token or, if there is none, anyone on loopback."""
+"""The dashboard answers those who can log in or, if nobody need do so, anyone on loopback."""
 
 import base64
-import hmac
 import re
 import socket
 from contextlib import suppress
@@ -12,12 +11,10 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from modewatch.connectors.addresses import is_loopback
-from modewatch.connectors.secrets import read_secret
 from modewatch.connectors.socket_errors import describe_socket_error
+from modewatch.console.dashboard.logins import Login, Logins
 from modewatch.schemas.errors import InputError
-from modewatch.schemas.settings.dashboard import DashboardSettings
 
-_SHORTEST_TOKEN = 16
 _HOST_HEADER = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<name>[^:]+))(?::\d+)?")
 # Every answer of the server has these.
 HEADERS = {
@@ -29,22 +26,11 @@ HEADERS = {
 }
 
 
-def read_token(settings: DashboardSettings) -> str | None:
-    if (secret := read_secret(settings, "token", "dashboard")) is None:
-        return None
-    if not re.fullmatch(rf"[!-~]{{{_SHORTEST_TOKEN},}}", token := secret.strip()):
-        raise InputError(
-            f"dashboard.token_{'env' if settings.token_env else 'file'} must lead to a token of"
-            f" {_SHORTEST_TOKEN} or more ASCII characters, with no spaces"
-        )
-    return token
-
-
-def listen(host: str, port: int, token: str | None) -> socket.socket:
-    if not (token or is_loopback(host)):
+def listen(host: str, port: int, has_logins: bool) -> socket.socket:
+    if not (has_logins or is_loopback(host)):
         raise InputError(
             f"{host} is not a loopback address, so the dashboard needs a token:"
-            " set dashboard.token_env or dashboard.token_file"
+            " set dashboard.token_env or dashboard.token_file, or list [[users]]"
         )
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -55,32 +41,42 @@ def listen(host: str, port: int, token: str | None) -> socket.socket:
 
 
 class Guard:
-    """The guard checks each request's token or, if none is set, its Host header.
+    """The guard finds each request's login or, if none is required, checks its Host header.
 
     Otherwise any web page could read ours, through a name of its own that it points at loopback.
     A browser sends the token to us from any page, so it also refuses writes from other origins.
+    The login goes on as the request's `user`.
     """
 
-    def __init__(self, app: ASGIApp, token: str | None) -> None:
-        self._app, self._token = app, token
+    def __init__(self, app: ASGIApp, logins: Logins) -> None:
+        self._app, self._logins = app, logins
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        headers = Headers(scope=scope)
-        refusal = self._check_request(headers)
-        if not refusal and scope["method"] not in ("GET", "HEAD") and _is_foreign(headers):
+        headers, (host, _) = Headers(scope=scope), scope.get("client") or (None, None)
+        outcome = self._log_in(headers, host)
+        if isinstance(outcome, Response):
+            await outcome(scope, receive, send)
+        elif scope["method"] not in ("GET", "HEAD") and _is_foreign(headers):
             refusal = PlainTextResponse("Pages of other origins may not write.\n", 403)
-        await (refusal or self._app)(scope, receive, send)
+            await refusal(scope, receive, send)
+        else:
+            await self._app({**scope, "user": outcome}, receive, send)
 
-    def _check_request(self, headers: Headers) -> Response | None:
-        if not self._token:
+    def _log_in(self, headers: Headers, client: str | None) -> Login | Response:
+        """Return the login, or the refusal."""
+        if not self._logins.are_required:
             host = _HOST_HEADER.fullmatch(headers.get("host", ""))
             if host and is_loopback(host["v6"] or host["name"]):
-                return None
+                return Login(None, "engineer")
             return PlainTextResponse("Without a token, only loopback names are answered.\n", 403)
-        if hmac.compare_digest(
-            _extract_token(headers.get("authorization", "")), self._token.encode()
-        ):
-            return None
+        if (header := self._logins.find_proxy_header(client)) and header in headers:
+            # A proxy that adds its header to the browser's own gives two.
+            name, *others = headers.getlist(header)
+            name = name.encode("latin-1").decode(errors="replace").strip()
+            login = None if others else self._logins.find_by_proxy(name)
+            return login or PlainTextResponse("You are not among this monitor's users.\n", 403)
+        if login := self._logins.find_by_token(_extract_token(headers.get("authorization", ""))):
+            return login
         text = "Give the token as a bearer token, or as the password of any user.\n"
         return PlainTextResponse(text, 401, {"WWW-Authenticate": 'Basic realm="modewatch"'})
 

@@ -1,4 +1,4 @@
-"""These routes say what is not being watched, and let an operator retire it."""
+"""These routes say what is not being watched, and let an engineer retire it."""
 
 from msgspec.structs import asdict
 from starlette.concurrency import run_in_threadpool
@@ -30,7 +30,8 @@ def list_coverage_routes(state: ServerState) -> list[Route]:
         return describe(200 if state.store.save() else 202)
 
     async def take_retirement(request: Request) -> Response:
-        return await run_in_threadpool(retire, await read_action(request, _RetireRequest))
+        asked = await read_action(request, _RetireRequest, "engineer")
+        return await run_in_threadpool(retire, asked)
 
     return [
         Route("/api/coverage", lambda _: describe()),

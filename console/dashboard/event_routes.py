@@ -67,7 +67,7 @@ def list_event_routes(state: ServerState) -> list[Route]:
 
     def take(kind: ActionKind) -> Callable[[Request], Awaitable[Response]]:
         async def answer(request: Request) -> Response:
-            asked = await read_action(request, _ActionRequest)
+            asked = await read_action(request, _ActionRequest, "operator")
             return await run_in_threadpool(_act, state, kind, asked)
 
         return answer

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
 import uvicorn
@@ -18,11 +19,12 @@ from modewatch.connectors.events.log import EventLog
 from modewatch.connectors.events.webhook import Webhook
 from modewatch.console.charts import STATIC, plotly_js
 from modewatch.console.dashboard import views
-from modewatch.console.dashboard.access import HEADERS, Guard, answer_json, listen, read_token
+from modewatch.console.dashboard.access import HEADERS, Guard, answer_json, listen
 from modewatch.console.dashboard.alarms import alarm_records
 from modewatch.console.dashboard.coverage_routes import list_coverage_routes
 from modewatch.console.dashboard.event_routes import list_event_routes
 from modewatch.console.dashboard.history_routes import list_history_routes
+from modewatch.console.dashboard.logins import Logins
 from modewatch.console.dashboard.reading import Reader
 from modewatch.console.dashboard.settings_routes import list_settings_routes
 from modewatch.console.dashboard.state import ServerState
@@ -68,10 +70,12 @@ def serve_page(
 ) -> Iterator[str]:
     """Run the state's threads and serve its page in the background. Yield the page's address."""
     own = state.settings.dashboard
-    host, token = host or own.host, read_token(own)
-    with closing(listen(host, own.port if port is None else port, token)) as listener:
+    host = host or own.host
+    logins = Logins(lambda: state.settings, partial(state.note_trouble, "users"))
+    with closing(listen(host, own.port if port is None else port, logins.are_required)) as listener:
         config = uvicorn.Config(
-            Guard(build_app(state), token),
+            Guard(build_app(state), logins),
+            proxy_headers=False,  # or X-Forwarded-For could pass for the login proxy's address
             lifespan="off",
             ws="none",
             log_config=None,
@@ -106,6 +110,9 @@ def build_app(state: ServerState) -> Starlette:
         status = "stale" if reason else "ok"
         return answer_json({"status": status, "reason": reason}, 503 if reason else 200)
 
+    async def describe_user(request: Request) -> Response:
+        return answer_json({"name": request.user.name, "role": request.user.role})
+
     async def life(_: Request) -> Response:
         return answer_json({"status": "ok"})  # a restart mends no monitor
 
@@ -125,6 +132,7 @@ def build_app(state: ServerState) -> Starlette:
             *list_settings_routes(state),
             json("/view/summary", lambda asked: views.summary(state, asked("mode"))),
             json("/view/detail", lambda asked: views.detail(state, asked("mode"), asked("view"))),
+            Route("/api/user", describe_user),
             Route("/healthz", health),
             Route("/livez", life),
             Route("/metrics", exposition),

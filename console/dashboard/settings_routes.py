@@ -15,7 +15,7 @@ from modewatch.schemas.errors import InputError
 
 def list_settings_routes(state: ServerState) -> list[Route]:
     async def reload(request: Request) -> Response:
-        asked = await read_action(request, SignedRequest)
+        asked = await read_action(request, SignedRequest, "engineer")
         if not state.reloader:
             raise HTTPException(404, "only `watch` reads its settings again from the page")
         reading = asyncio.wrap_future(state.reloader.request(asked.by, asked.note or ""))

@@ -2,7 +2,7 @@
 "use strict";
 
 const alarms = (() => {
-  const { $, ask, fill, formatTime, having, make, remember, write } = parts;
+  const { $, ask, fill, formatTime, having, make, read, remember, write } = parts;
   const STATES = { unacknowledged: "Not acknowledged", acknowledged: "Acknowledged", shelved: "Shelved", ended: "Ended, not acknowledged", closed: "Ended" };
   const ACTIONS = { acknowledge: "Acknowledge", shelve: "Shelve", unshelve: "Unshelve", retire: "Retire", reload: "Reload" };
   const OFFERED = { unacknowledged: ["acknowledge", "shelve"], acknowledged: ["shelve"], shelved: ["unshelve"], ended: ["acknowledge", "shelve"], unwatched: ["retire"] };
@@ -15,7 +15,20 @@ const alarms = (() => {
   const MOST_UNWATCHED = 30;
   const SHELVING_MIN = [15, 60, 240, 480, 1440];
   let serverNow = 0;
+  const USER_EVERY_MS = 30000; // a reload of the settings may change the role
   let action = null;
+  let userName = null;
+
+  // The style sheet hides what the role may not do. The server refuses it in any case.
+  async function learnUser() {
+    const user = await read("api/user");
+    if (user) {
+      userName = user.name;
+      document.body.dataset.role = user.role;
+      write("user", user.name ? `${user.name}, ${user.role}` : "");
+    }
+    setTimeout(learnUser, user ? USER_EVERY_MS : USER_EVERY_MS / 10);
+  }
 
   // In another site's frame the page only shows, since that site could steer a click.
   const buttons = (id, title, handling) => (window.top === window ? OFFERED[handling] ?? [] : []).map((name) =>
@@ -84,7 +97,8 @@ const alarms = (() => {
     write("action-title", `${ACTIONS[name]}: ${title}`);
     write("action-help", HELP[name] ?? "");
     write("action-fault", "");
-    [$("action-by").value, $("action-note").value, $("action-span").hidden] = [remember("name") ?? "", "", name !== "shelve"];
+    [$("action-by").value, $("action-note").value, $("action-span").hidden] = [userName ?? remember("name") ?? "", "", name !== "shelve"];
+    $("action-by").readOnly = Boolean(userName);
     $("action-until").replaceChildren(...SHELVING_MIN.map((minutes) => {
       const until = Math.floor(serverNow) + 60 * minutes;
       return new Option(`${formatTime(until)} (${minutes < 60 ? `${minutes} min` : `${minutes / 60} h`})`, until, false, minutes === 60);
@@ -104,12 +118,13 @@ const alarms = (() => {
       const why = await answer?.json().then(({ error }) => error, () => `the server answers ${answer.status}`);
       return write("action-fault", `That was not done: ${why ?? "the server does not answer"}.`);
     }
-    remember("name", body.by);
+    if (!userName) remember("name", body.by);
     $("action").close();
   }
 
   document.addEventListener("click", ({ target }) => target.dataset?.action && begin(target.dataset));
   $("action").firstElementChild.onsubmit = confirm;
   $("action-cancel").onclick = () => $("action").close();
+  learnUser();
   return { STATES, buttons, show };
 })();
