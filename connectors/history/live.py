@@ -39,6 +39,9 @@ class LiveHistory:
     def fault(self) -> str:
         return self._opening_fault or self._saving_fault
 
+    def close(self) -> None:
+        self._writer.close()
+
     def take(self, record: Struct, arrived: float | None = None) -> None:
         """`arrived` is as for `Latest.take`. The page's judgement is of the present alone."""
         self._writer.settings = self._latest.settings

@@ -70,10 +70,11 @@ class HistoryReader:
             ends = [base.execute("SELECT min(start) - 1, max(start) FROM events").fetchone()]
             for series in layout.COVERAGE, layout.MODES:
                 query = f"SELECT min(start), max(last) FROM {series.table} WHERE step = ?"
-                first_s, last_s = base.execute(query, [DAY_S]).fetchone()
-                if first_s is not None:
-                    day = Period(first_s, first_s + DAY_S)
-                    ends.append((min(row[1] for row in self._select(series, day)), last_s))
+                day_s, last_s = base.execute(query, [DAY_S]).fetchone()
+                if day_s is not None:
+                    (rows,) = self._thinning.list_rows(Period(day_s, day_s + DAY_S), STEPS_S)
+                    first = f"SELECT min(start) FROM {series.table} WHERE step = ? AND start >= ?"
+                    ends.append((base.execute(first, rows[:2]).fetchone()[0], last_s))
         ends = [pair for pair in ends if pair[0] is not None]
         return Period(min(a for a, _ in ends), max(b for _, b in ends)) if ends else None
 
