@@ -13,7 +13,7 @@ from modewatch.schemas.errors import InputError, ServiceError
 
 # Each is a function in the module of its name. The help lists them in this order.
 _ON_FILES = "demo", "replay", "estimate", "inspect", "simulate", "init", "commission", "history"
-_LIVE = "watch", "publish", "gateway", "run", "node", "dashboard", "tail"
+_LIVE = "watch", "publish", "gateway", "run", "node", "dashboard", "points", "tail"
 
 
 def _print_version(asked: bool) -> None:

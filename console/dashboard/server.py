@@ -25,6 +25,7 @@ from modewatch.console.dashboard.coverage_routes import list_coverage_routes
 from modewatch.console.dashboard.event_routes import list_event_routes
 from modewatch.console.dashboard.history_routes import list_history_routes
 from modewatch.console.dashboard.logins import Logins
+from modewatch.console.dashboard.point_routes import list_point_routes
 from modewatch.console.dashboard.reading import Reader
 from modewatch.console.dashboard.settings_routes import list_settings_routes
 from modewatch.console.dashboard.state import ServerState
@@ -129,6 +130,7 @@ def build_app(state: ServerState) -> Starlette:
             *list_event_routes(state),
             *list_coverage_routes(state),
             *list_history_routes(state),
+            *list_point_routes(state),
             *list_settings_routes(state),
             json("/view/summary", lambda asked: views.summary(state, asked("mode"))),
             json("/view/detail", lambda asked: views.detail(state, asked("mode"), asked("view"))),

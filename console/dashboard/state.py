@@ -22,6 +22,7 @@ from modewatch.connectors.events.store import EventStore
 from modewatch.connectors.events.webhook import Webhook
 from modewatch.connectors.history.live import LiveHistory
 from modewatch.connectors.locks import hold_lock
+from modewatch.connectors.scada.service import UPDATE_EVERY_S, ScadaService
 from modewatch.connectors.status.health import Coverage, assess_coverage, assess_monitors
 from modewatch.connectors.status.latest import Retirement
 from modewatch.connectors.status.metrics import Metrics
@@ -31,7 +32,7 @@ from modewatch.console.dashboard.verdict import explain_unwatched
 from modewatch.console.event_files import make_in_process
 from modewatch.console.wording import format_count, format_moment
 from modewatch.pipelines.plain.reloading import Reloader
-from modewatch.schemas.errors import ServiceError
+from modewatch.schemas.errors import InputError, ServiceError
 from modewatch.schemas.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -73,6 +74,8 @@ class ServerState:
         self.broker_fault = ""  # once it has been found out
         self.recorder: Recorder | None = None
         self.reloader: Reloader | None = None  # if the monitor is in this process
+        self.scada: ScadaService | None = None  # while it is running
+        self._folder = log.path.parent if log.path else None
         self._recent: RecentWindows | None = None
         self._at_risk: set[str] = set()  # the folders that were being recorded during a fault
         self._troubles: dict[str, str] = {}
@@ -171,7 +174,7 @@ class ServerState:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Log, post and record in the background. At the end, finish that and post that we stop.
+        """Log, post, record and serve SCADA in the background. At the end, tell all that we stop.
 
         Then raise `ServiceError` if anything could not be saved.
         """
@@ -187,9 +190,22 @@ class ServerState:
                 stack.enter_context(self._repeat("webhook", self._post, patient=False))
                 stack.callback(self._post_stop)
             stack.enter_context(self._repeat("event log", self.keep_log))
+            if self.settings.scada.is_on:
+                stack.enter_context(self._serve_scada())
             yield
         if unsaved := "; ".join(self._list_unsaved()):
             raise ServiceError(f"stopped without saving {unsaved}")
+
+    @contextmanager
+    def _serve_scada(self) -> Iterator[None]:
+        if not self._folder:
+            raise InputError("scada: the points' addresses must be kept; give this its own --state")
+        self.scada = ScadaService(self.store, self.look, self._folder, self.note_trouble)
+        with (
+            self.scada.outstations.running(),
+            self._repeat("point list", self.scada.update, patient=False, every_s=UPDATE_EVERY_S),
+        ):
+            yield
 
     def _list_unsaved(self) -> Iterator[str]:
         if trouble := self._troubles.get("state"):
@@ -237,12 +253,14 @@ class ServerState:
             time.sleep(_EVERY_S)
 
     @contextmanager
-    def _repeat(self, part: str, job: Callable[[], None], patient: bool = True) -> Iterator[None]:
+    def _repeat(
+        self, part: str, job: Callable[[], None], patient: bool = True, every_s: float = _EVERY_S
+    ) -> Iterator[None]:
         """Repeat a job on a thread. Unless `patient`, leave it if it hangs at the end."""
         ending = threading.Event()
 
         def repeat() -> None:
-            while not ending.wait(_EVERY_S):
+            while not ending.wait(every_s):
                 try:
                     job()
                 except Exception as error:  # its text might hold the webhook's address
