@@ -19,7 +19,7 @@ from modewatch.connectors.intake.pushed import PushedFrames
 from modewatch.connectors.recording import Recording
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Block, Frames, join_blocks
-from modewatch.schemas.settings.gateway import GatewaySettings, parse_address
+from modewatch.schemas.settings.gateway import Address, GatewaySettings, parse_address
 
 NAMES_FILE = "gateway-names.json"  # under --state, and only if two devices give their PMUs one name
 _TICK_S = 0.01
@@ -37,7 +37,18 @@ def make_clients(
     say: Callable[[str], None],
 ) -> list[DeviceClient]:
     _allow_files(len(settings.devices) + _SPARE_FILES)
-    return [Client(parse_address(text), settings, names, deliver, say) for text in settings.devices]
+    return [
+        _choose_client(address)(address, settings, names, deliver, say)
+        for address in map(parse_address, settings.devices)
+    ]
+
+
+def _choose_client(address: Address) -> type[DeviceClient]:
+    if address.transport != "sttp":
+        return Client
+    from modewatch.connectors.sttp.client import SttpClient  # this needs an extra
+
+    return SttpClient
 
 
 def run_clients(

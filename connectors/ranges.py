@@ -59,7 +59,7 @@ def list_pieces(source: Recording | RangeSource, longest_gap_s: float) -> Iterat
         yield from source.list_pieces(longest_gap_s)
         return
     samples = Recording("", source.blocks)
-    step = int(min(max(PIECE_VALUES / count_values_per_s(source), 20), LONGEST_PIECE_S))
+    step = count_piece_s(source)
     for span in _list_spans(source):
         for start in range(span.start, span.stop, step):
             yield take_piece(samples, range(start, min(start + step, span.stop)))
@@ -78,6 +78,10 @@ def _list_spans(recording: Recording) -> list[range]:
     starts = [whole.start, *heard[gaps + 1].tolist()]
     stops = [*(heard[gaps] + 1 + GAP_START_S).tolist(), whole.stop]
     return list(map(range, starts, stops))
+
+
+def count_piece_s(source: RecordingOutline) -> int:
+    return int(min(max(PIECE_VALUES / count_values_per_s(source), 20), LONGEST_PIECE_S))
 
 
 def count_values_per_s(source: RecordingOutline) -> float:

@@ -18,6 +18,7 @@ from modewatch.schemas.errors import InputError, ServiceError
 
 _URL = re.compile(r"(?i)([a-z][a-z\d]+):(/+)(.*)", re.DOTALL)
 _SCHEMES = ("gs", "gcs", "s3", "hdfs", "abfs", "abfss", "file")
+_HISTORIAN = re.compile(r"(?i)([\w .-]+=)?sttps?://")
 _NOT_IN_WINDOWS_NAMES = re.compile(r'[<>:"\\|?*\x00-\x1f]|[. ]$')
 
 
@@ -30,6 +31,8 @@ class StoredFile(NamedTuple):
 
 def locate(given: str | Path) -> str:
     """Return the location that was given as an argument. A Path drops some of a URL's slashes."""
+    if isinstance(given, str) and is_historian(given):
+        return given
     found = _URL.fullmatch(given if isinstance(given, str) else given.as_posix())
     if not found or (scheme := found[1].lower()) not in _SCHEMES:
         return str(Path(given))
@@ -40,6 +43,11 @@ def locate(given: str | Path) -> str:
             f"a {scheme} URL takes no password or query; use the environment for those"
         )
     return url
+
+
+def is_historian(location: str) -> bool:
+    """Say whether it is an STTP address, which has no files and is kept as it was typed."""
+    return bool(_HISTORIAN.match(location))
 
 
 def is_url(location: str) -> bool:

@@ -3,8 +3,7 @@
 import shutil
 from pathlib import Path
 
-from modewatch.connectors.archive.pieces import Archive
-from modewatch.connectors.ranges import LONGEST_WHOLE_S
+from modewatch.connectors.ranges import LONGEST_WHOLE_S, RangeSource
 from modewatch.connectors.recording import Recording
 from modewatch.console.charts import plotly_js
 from modewatch.console.printing.progress import show_progress
@@ -42,7 +41,7 @@ _REPORT = "report.html"
 
 
 def publish_results(
-    source: Recording | Archive, settings: Settings, output: PartialOutput, workers: Workers
+    source: Recording | RangeSource, settings: Settings, output: PartialOutput, workers: Workers
 ) -> None:
     folder, out, names = output.folder, output.folder.parent, [MODES, ALARMS, BANDS]
     names += write_history(folder, out, settings)

@@ -9,16 +9,16 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from modewatch.connectors.archive.listing import ListedFile, list_archive
 from modewatch.connectors.archive.pieces import Archive, arrange_archive
 from modewatch.connectors.clock_times import choose_windows, cut_recording, parse_time
-from modewatch.connectors.ranges import list_pieces
+from modewatch.connectors.ranges import count_piece_s, list_pieces
 from modewatch.connectors.recording import Recording, RecordingOutline
 from modewatch.connectors.recordings import read_recording
 from modewatch.connectors.recordings.log import Log
-from modewatch.connectors.storage import is_url
+from modewatch.connectors.storage import is_historian, is_url
 from modewatch.console.mismatches import note_mismatches
 from modewatch.console.printing.progress import show_progress
 from modewatch.console.printing.summary import print_recording, print_warnings
@@ -40,12 +40,14 @@ from modewatch.schemas.errors import DryRun, InputError
 from modewatch.schemas.settings import Settings
 
 if TYPE_CHECKING:
+    from modewatch.connectors.sttp.historian import Historian
     from modewatch.pipelines.beam.batch import BatchJobs
     from modewatch.pipelines.beam.runners import Runner
 
 _ARCHIVE_BYTES = 16_000_000  # files that are smaller than this together are surveyed with no pool
 _POOL_VALUES = 30_000_000  # with fewer, starting the workers takes longer than it saves
 
+ReplaySource: TypeAlias = "Recording | Archive | Historian"
 Times = tuple[str | None, str | None]  # the start and the end, as the user wrote them
 
 
@@ -60,7 +62,7 @@ class Placement(NamedTuple):
 def replay_to_folder(
     locations: list[str], out: Path, settings: Settings, times: Times, placement: Placement
 ) -> None:
-    listed = list_archive(locations, log := Log())
+    listed = _list_files(locations, log := Log())
     with open_partial_output(out, locations) as output, ExitStack() as stack:
         jobs = _open_jobs(stack, placement, output) if placement.cluster else None
         count = 1 if jobs else placement.workers or count_cores()
@@ -86,9 +88,9 @@ def replay_to_folder(
 @contextmanager
 def open_scratch_replay(
     locations: list[str], settings: Settings, times: Times, worker_count: int | None
-) -> Iterator[tuple[Recording | Archive, Workers, PartialOutput]]:
+) -> Iterator[tuple[ReplaySource, Workers, PartialOutput]]:
     """Open a recording for scans on this machine, whose records are dropped at the end."""
-    listed = list_archive(locations, log := Log())
+    listed = _list_files(locations, log := Log())
     with (
         TemporaryDirectory(prefix="modewatch-") as out,
         open_partial_output(Path(out), locations) as output,
@@ -111,15 +113,38 @@ def _open_source(
     settings: Settings,
     workers: "Workers | BatchJobs",
     output: PartialOutput,
-) -> Recording | Archive:
-    source: Recording | Archive
-    if _is_read_at_once(listed, settings, is_embedded=isinstance(workers, Workers)):
+) -> ReplaySource:
+    source: ReplaySource
+    if any(map(is_historian, locations)):
+        source = _open_historian(locations, times, settings)
+    elif _is_read_at_once(listed, settings, is_embedded=isinstance(workers, Workers)):
         whole = read_recording(list(map(Path, locations)), settings.input)
         source = cut_recording(whole, *_parse_times(times, whole))
     else:
         source = _open_archive(locations, listed, log, times, settings, workers, output)
-    print_recording(source := note_mismatches(source, settings))
+    source = note_mismatches(source, settings)  # type: ignore[type-var]
+    print_recording(source)
     return source
+
+
+def _list_files(locations: list[str], log: Log) -> list[ListedFile]:
+    return [] if any(map(is_historian, locations)) else list_archive(locations, log)
+
+
+def _open_historian(locations: list[str], times: Times, settings: Settings) -> ReplaySource:
+    """A span that is one piece is read at once, and gets the report of an event."""
+    from modewatch.connectors.sttp.historian import open_historian
+
+    if len(locations) > 1:
+        raise InputError("give one historian's address, and no files beside it")
+    if settings.input.rate_hz or settings.input.channels:
+        raise InputError("--rate and --channels are for files; choose signals with ?filter=")
+    historian = open_historian(locations[0], *times, settings)
+    if len(historian.windows) > count_piece_s(historian):
+        return historian
+    if not (recording := historian.whole.read(settings.input)).blocks:
+        raise InputError(f"{historian.name} has no data in that span")
+    return recording
 
 
 def _is_read_at_once(listed: list[ListedFile], settings: Settings, is_embedded: bool) -> bool:
@@ -206,7 +231,7 @@ def _replay_event(
 
 
 def _scan(
-    source: Recording | Archive,
+    source: ReplaySource,
     settings: Settings,
     workers: "Workers | BatchJobs",
     output: PartialOutput,
@@ -244,7 +269,7 @@ def _scan(
 
 
 def _digest_task(
-    source: Recording | Archive, listed: list[ListedFile], settings: Settings, state: ReplayState
+    source: ReplaySource, listed: list[ListedFile], settings: Settings, state: ReplayState
 ) -> str:
     """An archive's later files may be added, mended or removed without a new start."""
     assert state.window is not None
@@ -258,7 +283,7 @@ def _digest_task(
     return digest(past, listed, source.fleet, monitoring, describe_reading(settings.input))
 
 
-def add_accounts(source: Recording | Archive, output: PartialOutput) -> Recording | Archive:
+def add_accounts(source: ReplaySource, output: PartialOutput) -> ReplaySource:
     """Add what came to light as the pieces were read, and print any new warnings."""
     found = output.progress
     print_warnings(warnings := [text for text in found.warnings if text not in source.warnings])

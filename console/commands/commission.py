@@ -14,8 +14,7 @@ from modewatch.console.printing.terminal import say
 from modewatch.schemas.settings import Settings
 
 if TYPE_CHECKING:
-    from modewatch.connectors.archive.pieces import Archive
-    from modewatch.connectors.recording import Recording
+    from modewatch.console.replaying import ReplaySource
     from modewatch.pipelines.archives.partial_output import PartialOutput
     from modewatch.pipelines.archives.segments import Segment
     from modewatch.pipelines.host.workers import Workers
@@ -23,7 +22,10 @@ if TYPE_CHECKING:
 
 def commission(
     paths: Annotated[
-        list[str], typer.Argument(metavar="PATH...", help="Files, or a folder, of one archive.")
+        list[str],
+        typer.Argument(
+            metavar="PATH...", help="Files or a folder of one archive, or sttp://HISTORIAN:PORT."
+        ),
     ],
     config: options.ConfigFile = None,
     rate: options.Rate = None,
@@ -48,7 +50,7 @@ def commission(
 
 
 def _learn(
-    source: "Recording | Archive", settings: Settings, workers: "Workers", output: "PartialOutput"
+    source: "ReplaySource", settings: Settings, workers: "Workers", output: "PartialOutput"
 ) -> str:
     from modewatch.connectors.events.event import gather_events
     from modewatch.console.printing.proposal_text import describe_changes, proposal_text
@@ -74,7 +76,7 @@ def _learn(
 
 
 def _scan(
-    doing: str, source: "Recording | Archive", settings: Settings, workers: "Workers"
+    doing: str, source: "ReplaySource", settings: Settings, workers: "Workers"
 ) -> Iterator["Segment"]:
     from modewatch.pipelines.archives.scan import list_remaining, plan_scan, scan
     from modewatch.schemas.checkpoint import ReplayState

@@ -1,4 +1,4 @@
-"""`modewatch gateway` forwards the samples of C37.118 devices to Kafka."""
+"""`modewatch gateway` forwards the samples of C37.118 and STTP devices to Kafka."""
 
 from functools import partial
 from pathlib import Path
@@ -17,8 +17,9 @@ def gateway(
         list[str] | None,
         typer.Option(
             metavar="ADDRESS",
-            help="tcp://HOST:PORT/IDCODE, udp://HOST:PORT/IDCODE or udp-listen://OWN_ADDRESS:PORT."
-            " May be repeated. Overrides the settings' devices.",
+            help="tcp://HOST:PORT/IDCODE, udp://HOST:PORT/IDCODE, udp-listen://OWN_ADDRESS:PORT or"
+            " sttp://HOST:PORT; with TLS, tls:// or sttps://. May be repeated."
+            " Overrides the settings' devices.",
         ),
     ] = None,
     topic: Topic = None,
@@ -30,7 +31,7 @@ def gateway(
     metrics: options.MetricsAddress = None,
     overrides: options.Overrides = None,
 ) -> None:
-    """Connect to C37.118 PMUs and concentrators, and publish their samples to Kafka."""
+    """Connect to PMUs and concentrators by C37.118 or STTP, and publish their samples to Kafka."""
     from modewatch.connectors.c37118.counters import Counters
     from modewatch.connectors.c37118.metrics import GatewayMetrics
     from modewatch.connectors.status.metrics_server import serve_metrics

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from modewatch.connectors.storage import is_url, locate
+from modewatch.connectors.storage import is_historian, is_url, locate
 from modewatch.console import options
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
@@ -20,7 +20,10 @@ DEFAULT_OUT = Path("modewatch-out")
 def replay(
     # These are text, since a Path would make file://HOST/PATH into file:/HOST/PATH.
     paths: Annotated[
-        list[str], typer.Argument(metavar="PATH...", help="Files, or a folder, of one recording.")
+        list[str],
+        typer.Argument(
+            metavar="PATH...", help="Files or a folder of one recording, or sttp://HISTORIAN:PORT."
+        ),
     ],
     out: Out = DEFAULT_OUT,
     config: options.ConfigFile = None,
@@ -50,6 +53,8 @@ def replay(
     locations, cluster = list(map(locate, paths)), None
     shared = locate(scratch) if scratch else None
     if (runner := runner.lower()) != "embedded":
+        if any(map(is_historian, locations)):
+            raise InputError("a historian is replayed only by the embedded runner")
         given = options.parse_beam_options(
             option, job_endpoint=job_endpoint, parallelism=parallelism
         )

@@ -1,4 +1,4 @@
-"""`modewatch watch` takes C37.118 devices to the operator's page, in one process."""
+"""`modewatch watch` takes C37.118 and STTP devices to the operator's page, in one process."""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
@@ -21,8 +21,8 @@ def watch(
         list[str] | None,
         typer.Argument(
             metavar="ADDRESS...",
-            help="tcp://HOST:PORT/IDCODE, udp://HOST:PORT/IDCODE or udp-listen://OWN_ADDRESS:PORT."
-            " Without any: the settings' devices.",
+            help="tcp://HOST:PORT/IDCODE, udp://HOST:PORT/IDCODE, udp-listen://OWN_ADDRESS:PORT or"
+            " sttp://HOST:PORT; with TLS, tls:// or sttps://. Without any: the settings' devices.",
         ),
     ] = None,
     port: Port = None,
@@ -35,12 +35,12 @@ def watch(
     config: options.ConfigFile = None,
     overrides: options.Overrides = None,
 ) -> None:
-    """Watch C37.118 devices with no broker: the monitor, the operator's page and an event log."""
+    """Watch C37.118 or STTP with no broker: the monitor, the operator's page and an event log."""
     read = partial(options.resolve_settings, config, overrides, devices=addresses)
     settings = read()
     if not settings.gateway.devices:
         raise InputError(
-            "no devices: give tcp://HOST:PORT/IDCODE, or gateway.devices in the settings"
+            "no devices: give tcp://HOST:PORT/IDCODE, sttp://HOST:PORT or gateway.devices"
         )
     with (
         stop_requests() as stopping,
