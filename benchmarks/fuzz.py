@@ -20,8 +20,11 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+
 import dpkt
 import numpy as np
+import publishers
 
 from modewatch.connectors.c37118.config import Config, Phasor, Station, encode_config
 from modewatch.connectors.c37118.counters import DeviceCounters
@@ -30,6 +33,7 @@ from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.c37118.wire import Splitter
 from modewatch.connectors.recordings import read_recording
+from modewatch.connectors.sttp.library import ServerCommand, ServerResponse
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings.input import InputSettings
 
@@ -128,6 +132,28 @@ def fuzz_captures(rng, folder):
     read(folder, {"case.pcap": mutate(data, rng, BYTES) if rng.random() < 0.7 else data})
 
 
+def fuzz_sttp(rng, folder):
+    """The metadata and the cache are changed before they are compressed."""
+    grid = publishers.Grid.of(publishers.fleet(2, 1), newer=rng.random() < 0.5)
+    sender, is_compact = publishers.Sender(grid), rng.random() < 0.3
+    encode = sender.compact if is_compact else sender.tssc
+    parts = [grid.xml(), sender.list_signals(), *map(encode, grid.list_frames())]
+    i = rng.choice([0, 1, rng.randrange(len(parts)), rng.randrange(len(parts))])
+    at = rng.randrange(len(parts[i])) if i == 0 else 0
+    parts[i] = parts[i][:at] + mutate(parts[i][at:], rng, WORDS + BYTES if i == 0 else BYTES)
+    xml, cache, *packets = parts
+    data = b"".join(
+        [
+            publishers.response(ServerResponse.SUCCEEDED, xml, ServerCommand.METADATAREFRESH),
+            sender.base_times(),
+            sender.cache(cache),
+            *(publishers.response(ServerResponse.DATAPACKET, packet) for packet in packets),
+        ]
+    )
+    data = mutate(data, rng, BYTES) if rng.random() < 0.1 else data
+    publishers.Listener(data).finish()
+
+
 def fuzz_comtrade(rng, folder):
     form, rows = rng.choice(["ASCII", "BINARY", "BINARY32", "FLOAT32"]), 60
     channels = ["ELM:V1,+r,,kV", "ELM:V1,+i,,kV", "IA,Am,,A", "IA,Aa,,deg", "FREQ,,,Hz"]
@@ -176,6 +202,7 @@ def read(folder, files, **options):
 PARSERS = {
     "frames": fuzz_frames,
     "captures": fuzz_captures,
+    "sttp": fuzz_sttp,
     "comtrade": fuzz_comtrade,
     "dates": fuzz_dates,
 }

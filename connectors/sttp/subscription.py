@@ -115,7 +115,8 @@ class Subscription:
         """After a change, subscribe again, and take no data until the new signals are listed."""
         self._is_asking = False
         if self._must_ask_again:
-            return self._ask_for_metadata()
+            self._ask_for_metadata()
+            return
         try:
             metadata = read_metadata(wire.inflate(body, "its metadata"))
         except InputError:
@@ -123,7 +124,8 @@ class Subscription:
             raise
         held, self._held = self._held, []
         if metadata == self._metadata:
-            return self._take_measurements(held, now)
+            self._take_measurements(held, now)
+            return
         self._counters.configurations += 1
         self._metadata = metadata
         self._decoder.caches.clear()
