@@ -6,8 +6,10 @@ hat-drivers gives the link layer and the encoding of ASDUs.
 import asyncio
 import logging
 import socket
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import groupby
 
 from hat.drivers import iec104, net
 from hat.drivers.iec104.encoder import Encoder
@@ -26,7 +28,8 @@ logging.getLogger("hat.drivers").setLevel(logging.CRITICAL)
 _TICK_S = 0.1
 _FRAME_PAUSE_S = 0.005  # a master that floods us takes little from the monitor
 _ALL_STATIONS, _STATION_INTERROGATION = 0xFFFF, 20
-_HEADER_BYTES, _TEST_BIT, _NEGATIVE_BIT = 6, 0x80, 0x40
+_ASDU_BYTES, _HEADER_BYTES = 249, 6
+_TEST_BIT, _NEGATIVE_BIT = 0x80, 0x40
 _C_IC_NA, _C_RD_NA, _C_CS_NA, _C_TS_TA = 100, 102, 103, 107
 # These are causes of transmission.
 _REQUEST, _ACTIVATION, _CONFIRMATION, _TERMINATION = 5, 6, 7, 10
@@ -86,9 +89,11 @@ class _Station:
             switches, answers = self._switches, self._answer(request) if request else []
             if events := [event for event in self._queue if event.serial > self._sent]:
                 self._sent = events[-1].serial
-                for _, numbered, value, time in events:
-                    cause = iec104.DataResCause.SPONTANEOUS
-                    await self._link.send(self._encode(numbered, value, cause, time=time))
+                cause = iec104.DataResCause.SPONTANEOUS
+                for asdu in _pack(
+                    self._encode(e.numbered, e.value, cause, 0, e.time) for e in events
+                ):
+                    await self._link.send(asdu)
                 self._link.async_group.spawn(self._confirm, events, switches)
             for answer in answers:
                 await self._link.send(answer)
@@ -133,7 +138,8 @@ class _Station:
             return read or [mirror(_NEGATIVE_BIT | _UNKNOWN_OBJECT)]
         if kind == _C_IC_NA and request[-1] == _STATION_INTERROGATION:
             asked = iec104.DataResCause.INTERROGATED_STATION
-            points = (self._encode(own, value, asked, originator) for own, value in values)
+            by_type = sorted(values, key=lambda pair: pair[0].point.is_binary)
+            points = _pack(self._encode(own, value, asked, originator) for own, value in by_type)
             return [mirror(_CONFIRMATION), *points, mirror(_TERMINATION)]
         return [mirror(_CONFIRMATION if kind == _C_TS_TA else _NEGATIVE_BIT | _CONFIRMATION)]
 
@@ -142,7 +148,7 @@ class _Station:
         numbered: NumberedPoint,
         value: PointValue,
         cause: iec104.DataResCause,
-        originator: int = 0,
+        originator: int,
         time: float | None = None,
     ) -> bytes:
         is_bad = not value.is_good
@@ -163,7 +169,17 @@ class _Station:
             cause=cause,
         )
         (asdu,) = self._encoder.encode([message])
-        return asdu
+        return bytes(asdu)
+
+
+def _pack(asdus: Iterable[bytes]) -> Iterator[bytes]:
+    """Join ASDUs of one object each, as the library does not, to save round trips."""
+    for header, alike in groupby(asdus, lambda asdu: asdu[:_HEADER_BYTES]):
+        objects = [asdu[_HEADER_BYTES:] for asdu in alike]
+        most = (_ASDU_BYTES - _HEADER_BYTES) // len(objects[0])
+        for start in range(0, len(objects), most):
+            own = objects[start : start + most]
+            yield bytes([header[0], len(own)]) + header[2:] + b"".join(own)
 
 
 def _stamp(time: float) -> iec104.Time:
