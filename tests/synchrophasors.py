@@ -1,10 +1,12 @@
 """C37.118 frames, captures and a scripted device, for tests."""
 
 import asyncio
+import math
 import queue
 import socket
 import struct
 import threading
+from binascii import crc_hqx
 from contextlib import contextmanager, suppress
 
 import dpkt
@@ -17,7 +19,7 @@ from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.c37118.playback import as_devices
 from modewatch.connectors.c37118.server import Service, serve
-from modewatch.connectors.c37118.wire import Command, Splitter
+from modewatch.connectors.c37118.wire import Command, FrameType, Splitter, seal
 
 SOC = 1_700_000_000
 FIRST = 30 * SOC
@@ -42,6 +44,56 @@ def frames(count, start=0, config=CONFIG, **flags):
 
 def stream(count, start=0, config=CONFIG):
     return b"".join([encode_config(config), *frames(count, start, config)])
+
+
+def config_3_body(config):
+    """What follows CONT_IDX."""
+    codes = {"zero": 0, "positive": 1, "negative": 2, "": 3, "a": 4, "b": 5, "c": 6}
+
+    def name(text):
+        return bytes([len(text.encode())]) + text.encode()
+
+    parts = [struct.pack(">IH", config.time_base, len(config.stations))]
+    for s in config.stations:
+        form = s.polar + 2 * s.float_phasors + 4 * s.float_analogs + 8 * s.float_frequency
+        counts = len(s.phasors), len(s.analogs), s.digital_words
+        parts += [name(s.name), struct.pack(">H16s4H", s.idcode, bytes(range(16)), form, *counts)]
+        bits = [f"BIT {n}" for n in range(16 * s.digital_words)]
+        parts += map(name, [*(p.name for p in s.phasors), *s.analogs, *bits])
+        for p in s.phasors:
+            kind = 8 * p.current + codes[p.phase]
+            parts.append(struct.pack(">HBBff", 0, kind, 0, p.factor, p.offset_rad))
+        parts += [struct.pack(">ff", *own) for own in s.analog_scales or [(1, 0)] * len(s.analogs)]
+        parts.append(b"\0\0\xff\xff" * s.digital_words)
+        place = s.coordinates or (math.inf, math.inf)
+        parts.append(struct.pack(">3fc2i", *place, 120, b"M", 80_000, 40_000))
+        parts.append(struct.pack(">HH", s.nominal_hz == 50, s.revision))
+    return b"".join([*parts, struct.pack(">h", config.data_rate)])
+
+
+def config_3(config=CONFIG, body=None, index=0, soc=SOC):
+    body = config_3_body(config) if body is None else body
+    return seal(FrameType.CFG_3, config.idcode, soc, 0, index.to_bytes(2) + body, version=2)
+
+
+def fragments(config, size, soc=SOC):
+    body = config_3_body(config)
+    pieces = [body[at : at + size] for at in range(0, len(body), size)]
+    numbers = [*range(1, len(pieces)), 0xFFFF]
+    return [config_3(config, *pair, soc) for pair in zip(pieces, numbers, strict=True)]
+
+
+def openpdc_fragments(config):
+    """The Grid Solutions Framework cuts up one long frame, with its single checksum."""
+
+    def head(size, index):
+        return struct.pack(">HHHIIH", 0xAA52, 16 + size, config.idcode, SOC, 0, index)
+
+    most, body = 0xFFFF - 16, config_3_body(config)
+    body += crc_hqx(head(most, 1) + body, 0xFFFF).to_bytes(2)
+    pieces = [body[at : at + most] for at in range(0, len(body), most)]
+    numbers = [*range(1, len(pieces)), 0xFFFF]
+    return [head(len(piece), n) + piece for piece, n in zip(pieces, numbers, strict=True)]
 
 
 def values(runs):
@@ -98,10 +150,10 @@ def write_pcap(path, packets, writer=dpkt.pcap.Writer):
 class ScriptedDevice:
     """A TCP device on loopback. `script(device)` is called for each connection, in a thread."""
 
-    def __init__(self, script):
-        self.commands, self.connections = [], 0
+    def __init__(self, script, tls=None):
+        self.commands, self.connections, self._tls = [], 0, tls
         self._server = socket.create_server(("127.0.0.1", 0))
-        self.address = f"tcp://127.0.0.1:{self._server.getsockname()[1]}/1"
+        self.address = f"{'tls' if tls else 'tcp'}://127.0.0.1:{self._server.getsockname()[1]}/1"
         threading.Thread(target=self._serve, args=(script,), daemon=True).start()
 
     def __enter__(self):
@@ -117,12 +169,15 @@ class ScriptedDevice:
             while True:
                 self._link, _ = self._server.accept()
                 self.connections += 1
-                with self._link, suppress(OSError):
-                    script(self)
+                with suppress(OSError):
+                    if self._tls:
+                        self._link = self._tls.wrap_socket(self._link, server_side=True)
+                    with self._link, self._link.makefile("rb") as self._incoming:
+                        script(self)
 
     def expect(self, wanted):
         """Ignore commands until that one comes. With None, until the client leaves."""
-        while len(data := self._link.recv(18, socket.MSG_WAITALL)) == 18:
+        while len(data := self._incoming.read(18)) == 18:
             self.commands.append(Command(struct.unpack_from(">H", data, 14)[0]))
             if self.commands[-1] == wanted:
                 return

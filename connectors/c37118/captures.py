@@ -1,18 +1,21 @@
 """This module reads C37.118 from a file: a pcap or pcapng capture, or bare consecutive frames."""
 
+import math
 import zlib
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from modewatch.connectors.c37118.config3 import StreamKey
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.names import Names
+from modewatch.connectors.c37118.other_protocols import HTTP, TELLING_BYTES, TLS, name_protocol
 from modewatch.connectors.c37118.stream import list_names
 from modewatch.connectors.c37118.wire import FrameType, Splitter, starts_with_frame
 from modewatch.schemas.errors import InputError
@@ -21,6 +24,8 @@ from modewatch.schemas.samples import Frames, PmuConfiguration
 MAX_SAMPLE_BYTES = 4_000_000_000  # of decoded values
 _MAX_HELD_BYTES = 200_000_000  # of data frames before their configuration
 _MAX_NOTES = 50
+_MAX_HEADS = 200  # of conversations that hold no frames so far
+UNREADABLE = "skipped a stream that looks like"
 _STRAY_S = 30 * 86_400  # from the middle of the capture
 _PCAP = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x4d\x3c\xb2\xa1")
 _PCAPNG = b"\n\r\r\n"
@@ -29,15 +34,16 @@ _PCAPNG = b"\n\r\r\n"
 def is_capture(head: bytes) -> bool:
     """Judge a file by its first bytes.
 
-    Given some thousands of them, this also recognises a raw stream that starts in mid-frame.
+    Given some thousands of them, this also recognises a raw stream that starts in mid-frame,
+    and one in another protocol, so that it can be refused by name.
     """
     if head[:4] in _PCAP or (head[:4] == _PCAPNG and head[8:12] in (b"\x1a+<M", b"M<+\x1a")):
         return True
-    opens = len(head) >= 4 and head[0] == 0xAA and head[1] >> 4 <= 5 and head[1] & 0xF in (1, 2)
+    opens = len(head) >= 4 and head[0] == 0xAA and head[1] >> 4 <= 5 and head[1] & 0xF in (1, 2, 3)
     if opens and (starts_with_frame(head) or int.from_bytes(head[2:4]) > len(head)):
         return True
     splitter = Splitter(DeviceCounters())
-    return len(splitter.feed(head[:65_536]) + splitter.finish()) >= 3
+    return len(splitter.feed(head[:65_536]) + splitter.finish()) >= 3 or bool(name_protocol(head))
 
 
 def read_capture(path: Path, open_binary: Callable[[], BinaryIO]) -> tuple[list[Frames], list[str]]:
@@ -45,12 +51,10 @@ def read_capture(path: Path, open_binary: Callable[[], BinaryIO]) -> tuple[list[
 
     A run ends at a gap, or where `clock_ok` or the configuration changes, and may be of any length.
     """
-    capture = _Capture()
     try:
-        with open_binary() as file:
-            head = file.read(4)
-        with open_binary() as file:
-            capture.read(file, head)
+        capture = _Capture().read(open_binary)
+        if late := capture.decoder.renamed:  # so that one PMU does not have two names
+            capture = _Capture(late).read(open_binary)
         runs = capture.runs()
     except (OSError, EOFError, zlib.error, InputError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
@@ -63,29 +67,43 @@ class _PmuFrames:
 
 
 class _Capture:
-    def __init__(self) -> None:
+    def __init__(self, with_cfg_2: Iterable[StreamKey] = ()) -> None:
         self.notes: dict[str, None] = {}
         self._counters = DeviceCounters()
         names = Names()
-        self._decoder = Decoder(
+        self.decoder = Decoder(
             self._counters,
             lambda c, origin: names.of(c, "", origin, "", self._note),
             self._note,
             _MAX_HELD_BYTES,
         )
+        self.decoder.patience_s |= dict.fromkeys(with_cfg_2, math.inf)
+        self._heads: dict[object, bytes] = {}  # the first bytes of each conversation with no frames
         self._pmu_frames: dict[PmuConfiguration, _PmuFrames] = defaultdict(_PmuFrames)
         self._kinds: Counter[int] = Counter()
         self._sample_bytes = 0
 
-    def read(self, file: BinaryIO, magic: bytes) -> None:
-        if magic in _PCAP or magic == _PCAPNG:
-            self._read_packets(file, magic == _PCAPNG)
-        else:
-            splitter = Splitter(self._counters)
-            while data := file.read(1 << 20):
-                self._take(splitter.feed(data))
-            self._take(splitter.finish())
-        self._decoder.finish()
+    def read(self, open_binary: Callable[[], BinaryIO]) -> "_Capture":
+        with open_binary() as file:
+            magic = file.read(4)
+        with open_binary() as file:
+            if magic in _PCAP or magic == _PCAPNG:
+                self._read_packets(file, magic == _PCAPNG)
+            else:
+                self._read_frames(file)
+        self._keep(self.decoder.accept_offers())
+        self.decoder.finish()
+        for protocol in filter(None, map(name_protocol, self._heads.values())):
+            if not (self._pmu_frames and protocol in (TLS, HTTP)):  # as in most captures
+                self._note(f"{UNREADABLE} {protocol}, which cannot be read")
+        return self
+
+    def _read_frames(self, file: BinaryIO) -> None:
+        splitter = Splitter(self._counters)
+        while data := file.read(1 << 20):
+            self._take(splitter.feed(data))
+            self._keep_head(None, data, self._kinds[FrameType.DATA])
+        self._take(splitter.finish())
 
     def _read_packets(self, file: BinaryIO, ng: bool) -> None:
         from modewatch.connectors.c37118.packets import Conversation, Packets
@@ -99,6 +117,7 @@ class _Capture:
             splitter, own, sender = conversations[conversation]
             feed = splitter.feed if conversation.tcp else splitter.feed_datagram
             own.frames_in += self._take(feed(data) if data else splitter.finish(), sender)
+            self._keep_head(conversation, data, own.frames_in)
         for splitter, own, sender in conversations.values():
             own.frames_in += self._take(splitter.finish(), sender)
             if own.frames_in:  # or it is some other protocol
@@ -106,10 +125,17 @@ class _Capture:
         for fault, count in packets.faults.items():
             self._note(f"skipped {fault}: {count:,}")
 
+    def _keep_head(self, conversation: object, data: bytes, frames: int) -> None:
+        if frames:
+            self._heads.pop(conversation, None)
+        elif conversation in self._heads or len(self._heads) < _MAX_HEADS:
+            head = self._heads.get(conversation, b"")
+            self._heads[conversation] = head + data[: TELLING_BYTES - len(head)]
+
     def _take(self, frames: list[bytes], sender: str = "") -> int:
         for frame in frames:
             self._kinds[frame[1] >> 4] += 1
-        self._keep(self._decoder.take(frames, sender))
+        self._keep(self.decoder.take(frames, sender))
         return len(frames)
 
     def _keep(self, readings: list[Frames]) -> None:
@@ -134,14 +160,14 @@ class _Capture:
         counters = self._counters
         for count, what in (
             (counters.bad_bytes, "skipped bytes that are in no whole frame with a good checksum"),
-            (counters.dropped_frames, "skipped data frames that no CFG-2 fits"),
+            (counters.dropped_frames, "skipped data frames that no configuration fits"),
             (counters.leap_frames, "skipped frames of an added leap second"),
             (counters.bad_data, "blanked PMU frames whose STAT says absent or wrong"),
             (counters.bad_clock, "PMU frames whose clock is in doubt"),
         ):
             if count:
                 self._note(f"{what}: {count:,}")
-        maps = [chosen for stream in self._decoder.streams for chosen in stream.maps]
+        maps = [chosen for stream in self.decoder.streams for chosen in stream.maps]
         if unused := list(dict.fromkeys(name for chosen in maps for name in chosen.left_out)):
             self._note(f"the positive sequence is used, so left out {list_names(unused)}")
         times_s = [np.asarray(t.indexes) / source.rate_hz for source, t in self._pmu_frames.items()]
@@ -167,16 +193,14 @@ class _Capture:
     def _explain_emptiness(self) -> str:
         kinds, more = self._kinds, "".join(f"; {note}" for note in list(self.notes)[:3])
         if not kinds:
-            return f"it holds no C37.118 frames{more}"
+            return f"it holds no C37.118 frames of the 2005 or 2011 edition{more}"
         if not kinds[FrameType.DATA]:
             return f"it holds C37.118 frames, but no data frames{more}"
-        if not kinds[FrameType.CFG_2]:
-            others = [
-                f"CFG-{n}" for n, k in ((1, FrameType.CFG_1), (3, FrameType.CFG_3)) if kinds[k]
-            ]
-            only = f" (only {' and '.join(others)})" if others else ""
+        if not (kinds[FrameType.CFG_2] or kinds[FrameType.CFG_3]):
+            only = " (only CFG-1)" if kinds[FrameType.CFG_1] else ""
             return (
-                f"it holds {kinds[FrameType.DATA]:,} data frames but no CFG-2 frame{only}, without"
-                f" which they cannot be read; start the capture before the connection is made{more}"
+                f"it holds {kinds[FrameType.DATA]:,} data frames but no CFG-2 or CFG-3{only},"
+                " without which they cannot be read; start the capture before the connection is"
+                f" made{more}"
             )
-        return f"no CFG-2 frame fits its {kinds[FrameType.DATA]:,} data frames{more}"
+        return f"no configuration fits its {kinds[FrameType.DATA]:,} data frames{more}"

@@ -2,12 +2,13 @@
 
 By the standard it is a warning, and the old configuration holds while it is set. openPDC changes
 first, and then sets it for a minute. So the configuration is in doubt from either edge of the flag
-until a CFG-2 comes. If that differs, and the flag is still set, the values show which is in force.
+until it is sent again. If that differs, and the flag is still set, the values show which holds.
 """
 
 import math
 from dataclasses import dataclass
 
+from modewatch.connectors.c37118.config import Config
 from modewatch.connectors.c37118.data import CONFIG_CHANGING, DATA_ERROR
 from modewatch.connectors.c37118.stream import Stream
 from modewatch.schemas.samples import Channel, Frames
@@ -22,21 +23,25 @@ class Succession:
     """This follows which configuration is in force for one stream's data frames."""
 
     stream: Stream
-    body: bytes  # of the newest CFG-2
-    coming: Stream | None = None  # that of the newest CFG-2, until a frame shows that it holds
+    body: bytes  # of the newest configuration
+    coming: Stream | None = None  # that of the newest, until a frame shows that it holds
     old_holds: bool | None = None  # under the flag, once the values have been asked
     flagged: frozenset[int] = frozenset()  # the PMUs whose STAT flags a change
     changed: bool = False  # under the flag, whose fall then means nothing
     doubted: bool = False
-    confirmed: bool = True  # no frame has come since a CFG-2
+    confirmed: bool = True  # no frame has come since a configuration
     last: bytes = b""  # the last frame that `stream` decoded
 
+    @property
+    def newest(self) -> Config:
+        return (self.coming or self.stream).config
+
     def confirm(self) -> None:
-        """Take a CFG-2 that is the same as the last."""
+        """Take a configuration that is the same as the last."""
         self.doubted, self.confirmed = False, True
 
     def succeed(self, stream: Stream, body: bytes) -> "Succession":
-        """Take a CFG-2 that differs."""
+        """Take a configuration that differs."""
         if self.changed or not self.last:
             return Succession(stream, body, changed=self.changed)
         return Succession(self.stream, body, stream, last=self.last)
@@ -44,7 +49,7 @@ class Succession:
     def decode(self, frame: bytes, out: list[Frames], waited: bool = False) -> bool:
         """Add a frame's readings, or return False if its configuration is in doubt.
 
-        A frame that `waited` is older than the newest CFG-2.
+        A frame that `waited` is older than the newest configuration.
         """
         known = waited or self.confirmed or self.coming is not None
         if self.doubted or (self.coming and not self._choose(self.coming, frame)):

@@ -85,7 +85,9 @@ class ChannelMap:
         self._analog_scales: list[float] = []
         for number, name in enumerate(station.analogs, start=1):
             unique = _make_unique(name or f"analog {number}", names)
-            channel, scale = _make_analog_channel(unique, name, station.float_analogs)
+            has_scale = station.analog_scales and station.analog_scales[number - 1] != (1, 0)
+            is_scaled = station.float_analogs or bool(has_scale)
+            channel, scale = _make_analog_channel(unique, name, is_scaled)
             channels.append(channel)
             self._analog_scales.append(scale)
         self.channels = tuple(channels)
@@ -136,17 +138,17 @@ def _make_phasor_channels(kept: _Kept) -> list[Channel]:
     ]
 
 
-def _make_analog_channel(unique: str, name: str, is_float: bool) -> tuple[Channel, float]:
-    """Make an analog's channel and scale, with a unit only if it is a float whose name gives one.
+def _make_analog_channel(unique: str, name: str, is_scaled: bool) -> tuple[Channel, float]:
+    """Make an analog's channel and scale, with a unit only if it is scaled and its name has one.
 
-    The protocol gives an analog no unit, and leaves an integer's scale to the user.
+    The protocol gives an analog no unit, and CFG-2 leaves an integer's scale to the user.
     """
     r = _read_name((name,))
     kind, scale = UNITS.get(r.unit, ("", 1.0))
-    if is_float and kind in _ANALOG_UNITS and math.isfinite(scale):
+    if is_scaled and kind in _ANALOG_UNITS and math.isfinite(scale):
         line = _join(r.name, r.line, r.mark, r.index)
         return Channel(unique, cast(Quantity, kind), _ANALOG_UNITS[kind], line), scale
-    return Channel(unique, "other", "" if is_float else "counts"), 1.0
+    return Channel(unique, "other", "" if is_scaled else "counts"), 1.0
 
 
 def _choose(station: Station, values: list[complex]) -> list[_Kept]:

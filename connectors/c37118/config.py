@@ -1,7 +1,8 @@
 """This module decodes and encodes CFG-2, the frame that says how to read a stream's data."""
 
 import struct
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 from msgspec import Struct
 
@@ -22,6 +23,8 @@ class Phasor(Struct, frozen=True):
     scale: int = 100_000  # 1e-5 V or A for each count of an integer
     phase: Phase = ""  # or sequence, if the device states it
     voltage: int | None = None  # of a current: the index of its voltage in the station's phasors
+    factor: float = 1.0  # CFG-3's, of the magnitude in any format
+    offset_rad: float = 0.0  # CFG-3's, taken from the angle
 
 
 class Station(Struct, frozen=True):
@@ -39,6 +42,7 @@ class Station(Struct, frozen=True):
     nominal_hz: int = 60
     revision: int = 0
     coordinates: Coordinates | None = None
+    analog_scales: tuple[tuple[float, float], ...] = ()  # CFG-3's factor and offset for each
 
 
 class Config(Struct, frozen=True):
@@ -61,12 +65,18 @@ def make_coordinates(latitude: float, longitude: float) -> Coordinates | None:
 
 def decode_config(frame: bytes) -> Config:
     """Decode a CFG-2 frame, or raise `InputError` if it contradicts itself."""
-    body = frame[HEAD.size : -2]
+    return decode_stations(HEAD.unpack_from(frame)[3], frame[HEAD.size : -2], _decode_station)
+
+
+def decode_stations(
+    idcode: int, body: bytes, decode_station: Callable[[bytes, int], tuple[Station, int]]
+) -> Config:
+    """Decode what CFG-2 and CFG-3 share: the fields around their list of stations."""
     try:
         time_base, count = struct.unpack_from(">IH", body)
         stations, at = [], 6
         for _ in range(count):
-            station, at = _decode_station(body, at)
+            station, at = decode_station(body, at)
             stations.append(station)
         (data_rate,) = struct.unpack(">h", body[at:])
     except struct.error:
@@ -75,7 +85,13 @@ def decode_config(frame: bytes) -> Config:
         raise InputError("it lists no PMU")
     if not time_base & _LOW_24:
         raise InputError("its TIME_BASE is 0")
-    return Config(HEAD.unpack_from(frame)[3], tuple(stations), data_rate, time_base & _LOW_24)
+    return Config(idcode, tuple(stations), data_rate, time_base & _LOW_24)
+
+
+def read_format(form: int) -> dict[str, Any]:
+    """Return the fields of a station that its FORMAT word gives."""
+    names = "polar", "float_phasors", "float_analogs", "float_frequency"
+    return {name: bool(form >> bit & 1) for bit, name in enumerate(names)}
 
 
 def _decode_station(body: bytes, at: int) -> tuple[Station, int]:
@@ -85,25 +101,22 @@ def _decode_station(body: bytes, at: int) -> tuple[Station, int]:
     tail_at = units_at + 4 * (phasors + analogs + digitals)
     nominal, revision = struct.unpack_from(">HH", body, tail_at)
     starts = range(names_at, names_at + NAME_BYTES * (phasors + analogs), NAME_BYTES)
-    names = [_decode_name(body[start : start + NAME_BYTES]) for start in starts]
+    names = [decode_name(body[start : start + NAME_BYTES]) for start in starts]
     units = struct.unpack_from(f">{phasors}I", body, units_at)
     station = Station(
-        _decode_name(name),
+        decode_name(name),
         idcode,
         tuple(Phasor(names[i], bool(u >> 24 & 1), u & _LOW_24) for i, u in enumerate(units)),
         tuple(names[phasors:]),
         digitals,
-        polar=bool(form & 1),
-        float_phasors=bool(form & 2),
-        float_analogs=bool(form & 4),
-        float_frequency=bool(form & 8),
+        **read_format(form),
         nominal_hz=50 if nominal & 1 else 60,
         revision=revision,
     )
     return station, tail_at + 4
 
 
-def _decode_name(raw: bytes) -> str:
+def decode_name(raw: bytes) -> str:
     """Decode a name.
 
     The standard asks for ASCII and spaces, but devices also send zeros and their own alphabets.

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from math import atan2, cos, hypot, isfinite, nan, remainder, sin, tau
+from math import atan2, cos, hypot, isfinite, nan, pi, remainder, sin, tau
 
 from modewatch.connectors.c37118.config import Config, Station
 from modewatch.connectors.c37118.wire import FrameType, seal
@@ -36,6 +36,13 @@ class BlockCodec:
         self._frequency_at = at = 2 * len(station.phasors)
         self._analogs = range(at + 2, at + 2 + len(station.analogs))
         self._scales = [(2 * i, 1e-5 * p.scale) for i, p in enumerate(station.phasors)]
+        self._corrections = [
+            (2 * i, p.factor, p.offset_rad)
+            for i, p in enumerate(station.phasors)
+            if (p.factor, p.offset_rad) != (1, 0)
+        ]
+        scales = enumerate(station.analog_scales, start=at + 2)
+        self._analog_scales = [(i, *scale) for i, scale in scales if scale != (1, 0)]
         self._sends_deviation: bool | None = None
 
     def decode(self, frame: bytes, offset: int) -> list[float]:
@@ -50,6 +57,9 @@ class BlockCodec:
         if not station.polar:
             for i in range(0, at, 2):
                 x[i], x[i + 1] = hypot(x[i], x[i + 1]), atan2(x[i + 1], x[i])
+        for i, factor, offset_rad in self._corrections:
+            x[i] *= factor
+            x[i + 1] = (x[i + 1] - offset_rad + pi) % tau - pi
         if not station.float_frequency:
             x[at] = nan if x[at] == _MISSING else station.nominal_hz + x[at] / 1000
             x[at + 1] = nan if x[at + 1] == _MISSING else x[at + 1] / 100
@@ -60,6 +70,8 @@ class BlockCodec:
         if not station.float_analogs:
             for i in self._analogs:
                 x[i] = nan if x[i] == _MISSING else x[i]
+        for i, factor, offset in self._analog_scales:
+            x[i] = factor * x[i] + offset
         return x
 
     def _resolve_deviation(self, value_hz: float) -> float:
@@ -72,7 +84,7 @@ class BlockCodec:
         return self.station.nominal_hz + value_hz if self._sends_deviation else nan
 
     def encode(self, values: Sequence[float], stat: int = 0) -> bytes:
-        """Encode a block. An integer that does not fit is sent as missing."""
+        """Encode a block under a CFG-2. An integer that does not fit is sent as missing."""
         station, at, x = self.station, self._frequency_at, list(values)
         for i, scale in self._scales:
             if not station.polar:

@@ -10,6 +10,8 @@ from modewatch.connectors.c37118.counters import DeviceCounters
 HEAD = struct.Struct(">BBHHII")  # 0xAA, type and version, FRAMESIZE, IDCODE, SOC, FRACSEC
 ENVELOPE_BYTES = HEAD.size + 2
 MAX_FRAME_BYTES = 0xFFFF
+CFG_3_HEAD_BYTES = HEAD.size + 2  # with CONT_IDX, which numbers fragments from 1
+LAST_FRAGMENT = 0xFFFF
 
 _find_sync = re.compile(rb"\xaa[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]").search
 # Bytes that keep looking like the start of a long frame would cost a long checksum each. So wrong
@@ -50,6 +52,10 @@ def command_frame(command: Command, idcode: int, soc: int = 0) -> bytes:
     return seal(FrameType.COMMAND, idcode, soc, 0, command.to_bytes(2))
 
 
+def read_continuation(frame: bytes) -> int:
+    return int.from_bytes(frame[HEAD.size : CFG_3_HEAD_BYTES])
+
+
 def starts_with_frame(data: bytes) -> bool:
     size = int.from_bytes(data[2:4])
     whole = ENVELOPE_BYTES <= size <= len(data) and _find_sync(data, 0, 2)
@@ -59,7 +65,8 @@ def starts_with_frame(data: bytes) -> bool:
 class Splitter:
     """The splitter cuts frames with good checksums out of any bytes.
 
-    It takes linear time, and holds under 64 KiB.
+    It takes linear time, and holds under 64 KiB. Only openPDC's fragments of CFG-3 pass with no
+    checksum, since it sends one for them all, which is checked when they are joined.
     """
 
     def __init__(self, counters: DeviceCounters) -> None:
@@ -67,6 +74,12 @@ class Splitter:
         self.rest = b""
         self._usual = b""  # how the last data frame began: SYNC, FRAMESIZE and IDCODE
         self._allowance = _FULL_ALLOWANCE
+        self._unchecked = b""  # the IDCODE of fragments with no checksum, until their last
+
+    @property
+    def is_midway(self) -> bool:
+        """Return whether a frame, or a series of fragments with no checksum, is unfinished."""
+        return bool(self.rest or self._unchecked)
 
     def feed(self, data: bytes) -> list[bytes]:
         data = self.rest + data
@@ -89,7 +102,8 @@ class Splitter:
                     break
                 continue
             frame = data[start : start + size]
-            if crc_hqx(frame, 0xFFFF):  # over a frame and its own checksum, this is zero
+            # Over a frame and its own checksum, the checksum is zero.
+            if crc_hqx(frame, 0xFFFF) and not self._admit_fragment(frame):
                 self._allowance -= size if size > _SHORT_BYTES else 0
                 continue
             frames.append(frame)
@@ -123,6 +137,18 @@ class Splitter:
     def discard(self) -> None:
         self._counters.bad_bytes += len(self.rest)
         self.rest = b""
+
+    def _admit_fragment(self, frame: bytes) -> bool:
+        """All of openPDC's fragments but the last are as long as a frame can be."""
+        index = read_continuation(frame)
+        if frame[1] >> 4 != FrameType.CFG_3 or not index:
+            return False
+        if index == LAST_FRAGMENT:
+            is_awaited, self._unchecked = frame[4:6] == self._unchecked, b""
+            return is_awaited
+        if len(frame) == MAX_FRAME_BYTES:
+            self._unchecked = frame[4:6]
+        return len(frame) == MAX_FRAME_BYTES
 
     def _find_next_usual(self, data: bytes, start: int) -> int:
         """Return where a whole data frame like the last one begins, or else `start`.

@@ -46,6 +46,12 @@ class LastStatus(NamedTuple):
     arrived: float
 
 
+class DevicePlaces(Struct, frozen=True):
+    """The devices of `watch` give these latitudes and longitudes, by PMU."""
+
+    coordinates: dict[str, tuple[float, float]]
+
+
 class Retirement(Struct, frozen=True):
     """Someone has said that a device or PMU need not be watched, until it works again."""
 
@@ -79,6 +85,7 @@ class Latest:
         self.nodes: dict[str, NodeRecord] = {}  # by PMU
         self.links: dict[tuple[str, str], LinkStatus] = {}
         self.devices: dict[str, str] = {}  # those of `watch`, each with why it is silent, if it is
+        self.coordinates: dict[str, tuple[float, float]] = {}  # by PMU, as devices give them
         self.retired: dict[str, Retirement] = {}  # from the page, by name
         self.alarms = AlarmTracker(self.network_of)
         self.noticed_s: dict[NetworkKey, dict[tuple[str, str], float]] = {}  # by kind and PMU
@@ -109,6 +116,8 @@ class Latest:
                     keep_newest(self.pmus, record.pmu, record, most_pmus)
                     if record.status == "good" and arrived != LONG_AGO:
                         self.retired.pop(record.pmu, None)
+                case DevicePlaces():
+                    self.coordinates = record.coordinates
                 case LinkStatus():
                     keep_newest(self.links, (record.site, record.other), record, most_pmus)
                 case NodeRecord():

@@ -1,7 +1,7 @@
 """`modewatch init` prints a settings file to start from."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated
@@ -53,12 +53,25 @@ def init(
     pmus = dict.fromkeys([*settings.graph.pmus, *(block.pmu for block in recording.blocks)])
     graph = settings.graph.model_copy(update={"pmus": tuple(pmus)})
     settings = settings.model_copy(update={"graph": graph})
+    if recording.coordinates:
+        settings = _add_coordinates(recording.coordinates, settings)
     if sites:
         settings = arrange_in_ring(settings, sites)
     if terminals:
         settings = _add_terminal_sheet(terminals, recording.fleet, settings)
     # TOML is UTF-8 whatever the terminal is.
     sys.stdout.buffer.write(settings_text(settings, brief=not everything).encode())
+
+
+def _add_coordinates(places: Mapping[str, tuple[float, float]], settings: Settings) -> Settings:
+    """Add the devices' coordinates of the PMUs that the settings do not place."""
+    from modewatch.console.dashboard.placement import find_coordinates
+
+    given = find_coordinates(settings)
+    new = {pmu: at for pmu, at in find_coordinates(settings, places).items() if pmu not in given}
+    coordinates = settings.dashboard.coordinates | new
+    dashboard = settings.dashboard.model_copy(update={"coordinates": coordinates})
+    return settings.model_copy(update={"dashboard": dashboard})
 
 
 def _add_terminal_sheet(

@@ -71,6 +71,7 @@ def summarise(recording: Recording, base_mva: float) -> dict[str, Any]:
         "time_zone": recording.time_zone,
         "channels": [entry for block in blocks for entry in _summarise_channels(block)],
         "signals": [entry for block in blocks for entry in _summarise_signals(block, base_mva)],
+        "coordinates": dict(recording.coordinates),
         "columns": [asdict(column) for column in recording.columns],
         "notes": list(recording.notes),
         "warnings": list(recording.warnings),

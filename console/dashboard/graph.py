@@ -19,7 +19,7 @@ _MOST_ENDS = 30  # of a site's nodes, among which a link's end is chosen
 def describe_graph(latest: Latest, mode: ShownMode | None) -> dict[str, Any]:
     newest = {(node.site, node.node): node for node in latest.nodes.values()}
     nodes = sorted(newest.values(), key=lambda n: (n.site or "", n.network, n.node))
-    mapped = place_on_map(nodes, latest.settings)
+    mapped = place_on_map(nodes, latest.settings, latest.coordinates)
     points = mapped or (place_in_diagram(nodes) if nodes else [])
     stale = {site: bool(latest.fault_of(site)) for site in {node.site for node in nodes}}
     lost = [stale[node.site] or not latest.is_current(node) for node in nodes]

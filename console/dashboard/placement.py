@@ -14,14 +14,23 @@ _ASPECT = 3.8  # of the panel, roughly
 _LARGEST_RING = 4
 
 
-def find_coordinates(settings: Settings) -> dict[str, Point]:
-    """Return those of the terminal sheet's substations, and then those of [dashboard]."""
+def find_coordinates(
+    settings: Settings, from_devices: Mapping[str, Point] | None = None
+) -> dict[str, Point]:
+    """Return those of [dashboard], else of the terminal sheet's substations, else of devices."""
     grid = describe_grid(settings)
-    return {
+    given = {
         grid.substation_of(row.pmu): (row.latitude, row.longitude)
         for row in grid.terminals
         if row.latitude is not None and row.longitude is not None
     } | settings.dashboard.coordinates
+    concentrators = settings.graph.concentrators
+    placed = {pmu for name in given for pmu in concentrators.get(name, ())}
+    return {
+        pmu: place
+        for pmu, place in (from_devices or {}).items()
+        if pmu not in placed and grid.substation_of(pmu) not in given
+    } | given
 
 
 def project(places: Sequence[Point]) -> list[Point]:
@@ -31,9 +40,12 @@ def project(places: Sequence[Point]) -> list[Point]:
     return [(((lon - first_lon + 180) % 360 - 180) * narrowing, lat) for lat, lon in places]
 
 
-def place_on_map(nodes: Sequence[NodeRecord], settings: Settings) -> list[Point] | None:
+def place_on_map(
+    nodes: Sequence[NodeRecord], settings: Settings, from_devices: Mapping[str, Point] | None = None
+) -> list[Point] | None:
     """Place nodes in degrees of latitude. Those with no coordinates go in rows under the others."""
-    coordinates, grid, places = find_coordinates(settings), describe_grid(settings), {}
+    coordinates = find_coordinates(settings, from_devices)
+    grid, places = describe_grid(settings), {}
     for index, node in enumerate(nodes):
         names = [node.node] if node.node in coordinates else node.pmus
         names = [name if name in coordinates else grid.substation_of(name) for name in names]

@@ -44,7 +44,8 @@ def rank_places(focus: Focus, grid: GridDescription) -> list[dict[str, Any]]:
 
 def draw_map(latest: Latest, focus: Focus) -> list[dict[str, Any]] | None:
     """Return a mark for each place that has coordinates, with its largest amplitude and lines."""
-    coordinates, grid = find_coordinates(latest.settings), describe_grid(latest.settings)
+    coordinates = find_coordinates(latest.settings, latest.coordinates)
+    grid = describe_grid(latest.settings)
     places = {}
     for pmu, node in latest.nodes.items():
         if name := next(

@@ -43,6 +43,7 @@ def as_text(summary: dict[str, Any]) -> str:
         _format_known_modes(summary),
         _format_exceptions(summary),
         _format_buses(summary),
+        _format_coordinates(summary),
     ]
     unused = [
         [column["header"] or "(no header)", column["file"], column["use"], column["remark"]]
@@ -158,6 +159,11 @@ def _format_buses(summary: dict[str, Any]) -> str:
         for own in summary.get("buses", ())
     ]
     return _format_table(["PMU", "Bus in the model", "Name", "kV"], rows)
+
+
+def _format_coordinates(summary: dict[str, Any]) -> str:
+    rows = [[pmu, *map(str, place)] for pmu, place in summary.get("coordinates", {}).items()]
+    return _format_table(["PMU", "Latitude", "Longitude"], rows)
 
 
 def _name_some(names: list[str], most: int) -> str:

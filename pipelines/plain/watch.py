@@ -12,6 +12,7 @@ from modewatch.connectors.c37118.names import Names
 from modewatch.connectors.devices import NAMES_FILE, DeviceReader
 from modewatch.connectors.intake.state import IntakeState
 from modewatch.connectors.intake.windows import WindowIntake
+from modewatch.connectors.status.latest import DevicePlaces
 from modewatch.estimation.graph import build_graph
 from modewatch.estimation.monitor.warm_up import warm_up
 from modewatch.estimation.site.step import SiteMonitor, SiteState
@@ -30,7 +31,7 @@ _RETIRED_AFTER_S = 5  # of silence, so that a dropout does not change the graph
 
 
 class WatchSink(RecordSink, Protocol):
-    """This sink is also sent each window's Feed, before the records that come of it."""
+    """This sink is also sent each window's Feed, before its records, and DevicePlaces."""
 
     def note_trouble(self, part: str, trouble: str) -> None:
         """Show what is wrong with a part that monitoring can do without, or that nothing is."""
@@ -67,6 +68,7 @@ def run_watch(
     def observe(record: Struct) -> None:
         if isinstance(record, Heartbeat):
             sink.note_devices(reader.explain_silence(reloader.settings.dashboard.stale_s))
+            sink.send(DevicePlaces(reader.coordinates))
         witness(record)
 
     def take_feed(feed: Feed) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from modewatch.connectors.c37118.captures import read_capture
+from modewatch.connectors.c37118.captures import UNREADABLE, read_capture
 from modewatch.connectors.c37118.data import SYNC_LOST
 from modewatch.connectors.c37118.decoder import UNCONFIRMED
 from modewatch.connectors.recordings.formats.unpacking import open_unzipped
@@ -26,7 +26,7 @@ def capture_series(path: Path, settings: InputSettings, room: int, log: Log) -> 
     if sum(run.count * len(run.source.channels) for run in runs) > room:
         raise too_many_values(str(path), settings)
     for note in notes:
-        (log.warn if UNCONFIRMED in note else log.note)(note)
+        (log.warn if UNCONFIRMED in note or UNREADABLE in note else log.note)(note)
     pmus: dict[str, dict[PmuConfiguration, list[Frames]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
         pmus[run.source.pmu][run.source].append(run)

@@ -112,10 +112,10 @@ def test_a_wild_clock_is_set_aside_and_a_doubted_one_marked(read):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"".join(frames(9)), "9 data frames but no CFG-2 frame,"),
+        (b"".join(frames(9)), "9 data frames but no CFG-2 or CFG-3,"),
         (
             encode_config(CONFIG, kind=FrameType.CFG_1) + frames(1)[0],
-            r"no CFG-2 frame \(only CFG-1\)",
+            r"no CFG-2 or CFG-3 \(only CFG-1\)",
         ),
         (CFG, "no data frames"),
         (encode_config(replace(CONFIG, data_rate=-5)) + frames(1)[0], "the rate is 0.2/s"),

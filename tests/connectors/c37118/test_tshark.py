@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 import pytest
-from synchrophasors import SOC, udp, values, write_pcap
+from synchrophasors import SOC, config_3, udp, values, write_pcap
 
 from modewatch.connectors.c37118.captures import read_capture
 from modewatch.connectors.c37118.config import Config, Phasor, Station, encode_config
+from modewatch.connectors.c37118.config3 import decode_config_3
 from modewatch.connectors.c37118.data import BlockCodec, data_frame
 from modewatch.connectors.c37118.playback import as_devices
 from modewatch.connectors.c37118.wire import Command, command_frame
@@ -45,7 +46,7 @@ def stations_in(text):
             phasors = re.findall(f'Phasor #.*",{NUMBER}[VA] ?∠{NUMBER}', block)
             analogs = re.findall(f'Analog value #.*",{NUMBER}', block)
             row = [time_s, frequency, *itertools.chain(*phasors), *analogs]
-            rows.setdefault(block[:16].strip(), []).append(list(map(float, row)))
+            rows.setdefault(block.partition('"')[0].strip(), []).append(list(map(float, row)))
     return {name: np.array(table) for name, table in rows.items()}
 
 
@@ -112,6 +113,50 @@ def test_tshark_reads_our_frames_in_every_number_format(dissect, tmp_path):
         np.testing.assert_allclose(found[pmu], table, rtol=0, atol=PRINTED)
         expected = [49.953, 132_790, math.degrees(-2.5), 812, math.degrees(3.1), 77]
         assert table[0, 1:] == pytest.approx(expected, rel=4e-4)
+
+
+def test_tshark_agrees_with_our_reading_of_cfg_3(dissect, tmp_path):
+    """tshark scales only integers, so the floats here have the usual scale of 1."""
+    stations = []
+    for n, flags in enumerate(itertools.product([False, True], repeat=4)):
+        scales = [(1, 0)] * 2 if flags[1] else [(9.25, 0.5), (0.125, -0.25)]
+        phasors = (
+            Phasor(
+                "The northern bus", phase="positive", factor=scales[0][0], offset_rad=scales[0][1]
+            ),
+            Phasor("A long line", True, phase="b", factor=scales[1][0], offset_rad=scales[1][1]),
+        )
+        own = {"coordinates": (59.25 + n, -18.5), "revision": n, "nominal_hz": 50}
+        own["analog_scales"] = ((1, 0),) if flags[2] else ((0.5, -7),)
+        name = f"A station with a long name {n}"
+        stations.append(Station(name, n + 1, phasors, ("Ångström",), 1, *flags, **own))
+    config = Config(9, tuple(stations), 25, 0xFFFFFF)
+    sent = [14_000.0, -2.5, 6500.0, 1.1, 49.953, 0, 77, 5]
+    blocks = b"".join(BlockCodec(station).encode(sent) for station in stations)
+    frames = [config_3(config), *(data_frame(config, 25 * SOC + k, blocks) for k in range(3))]
+    path = write_pcap(tmp_path / "cfg3.pcap", map(udp, frames))
+    text = dissect(path)
+    assert text.count("Checksum Status: Good") == len(frames)
+    assert not re.search("Malformed|Expert Info", text)
+    theirs, found = stations_in(text), ours(path)
+    assert list(theirs) == list(found) == [station.name for station in stations]
+    for pmu, table in theirs.items():
+        np.testing.assert_allclose(found[pmu], table, rtol=0, atol=PRINTED)
+    assert theirs[stations[0].name][0, -1] == 31.5
+
+    read = decode_config_3(9, frames[0][16:-2]).stations
+    phasors = [phasor for station in read for phasor in station.phasors]
+    words = {"positive": "Positive sequence", "b": "Phase B"}
+    kinds = [f"{'Current' if p.current else 'Voltage'}, {words[p.phase]}" for p in phasors]
+    assert re.findall("Phasor Data flags: (.*)", text) == kinds
+    assert re.findall('Phasor name #.*"(.*)"', text) == [phasor.name for phasor in phasors]
+    for label, numbers in {
+        "PMU Latitude": [station.coordinates[0] for station in read],
+        "PMU Longitude": [station.coordinates[1] for station in read],
+        "Configuration change count": [station.revision for station in read],
+        "Nominal line frequency": [station.nominal_hz for station in read],
+    }.items():
+        assert list(map(float, re.findall(f"{label}:{NUMBER}", text))) == numbers
 
 
 def test_tshark_reads_a_simulated_device(dissect, tmp_path):
