@@ -42,8 +42,10 @@ def is_capture(head: bytes) -> bool:
     opens = len(head) >= 4 and head[0] == 0xAA and head[1] >> 4 <= 5 and head[1] & 0xF in (1, 2, 3)
     if opens and (starts_with_frame(head) or int.from_bytes(head[2:4]) > len(head)):
         return True
+    if b"\0" in head and name_protocol(head):  # text may start with any signature
+        return True
     splitter = Splitter(DeviceCounters())
-    return len(splitter.feed(head[:65_536]) + splitter.finish()) >= 3 or bool(name_protocol(head))
+    return len(splitter.feed(head[:65_536]) + splitter.finish()) >= 3
 
 
 def read_capture(path: Path, open_binary: Callable[[], BinaryIO]) -> tuple[list[Frames], list[str]]:

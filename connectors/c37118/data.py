@@ -70,8 +70,8 @@ class BlockCodec:
         if not station.float_analogs:
             for i in self._analogs:
                 x[i] = nan if x[i] == _MISSING else x[i]
-        for i, factor, offset in self._analog_scales:
-            x[i] = factor * x[i] + offset
+        for i, factor, added in self._analog_scales:
+            x[i] = factor * x[i] + added
         return x
 
     def _resolve_deviation(self, value_hz: float) -> float:

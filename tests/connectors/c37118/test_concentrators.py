@@ -36,8 +36,8 @@ from modewatch.connectors.c37118.other_protocols import name_protocol
 from modewatch.connectors.c37118.wire import Command, FrameType, seal
 from modewatch.connectors.devices import make_clients, run_clients
 from modewatch.connectors.recordings import read_recording
+from modewatch.console.cli import build_app
 from modewatch.console.dashboard.placement import find_coordinates
-from modewatch.console.dashboard.server import build_app
 from modewatch.schemas.errors import InputError
 from modewatch.schemas.settings import Settings
 from modewatch.schemas.settings.gateway import GatewaySettings
@@ -233,7 +233,10 @@ def test_another_protocol_is_named_from_a_device_and_in_files(name, tmp_path):
         *_, said = follow(device.address, lambda client, readings, said: said, silence_s=0.3)
     assert f"looks like {name}" in said[0]
     (tmp_path / "raw").write_bytes(OTHERS[name])
-    for path in tmp_path / "raw", write_pcap(tmp_path / "pcap", [udp(OTHERS[name])]):
+    paths = [write_pcap(tmp_path / "pcap", [udp(OTHERS[name])])]
+    if name != "HTTP":  # which is text, and may hold a table
+        paths.append(tmp_path / "raw")
+    for path in paths:
         with pytest.raises(InputError, match=f"looks like {name}"):
             read_recording([path], Settings().input)
 
