@@ -18,7 +18,7 @@ def explain_no_match(expression: str) -> str:
     """
     if not expression:
         return "it offers this subscriber no frequency, phasor or analog"
-    cause = "matches no frequency, phasor or analog"
+    cause = "seems to match no frequency, phasor or analog"
     if fault := _find_fault(expression):
         cause = f"seems to be wrong ({make_printable(fault.partition(' expecting {')[0][:200])})"
     return f"the filter {cause}; it should be like {_EXAMPLE}"

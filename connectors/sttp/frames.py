@@ -34,7 +34,7 @@ _BAD_TIME = int(StateFlags.BADTIME | StateFlags.SUSPECTTIME)
 _TIME, _LEAP, _DELETED = map(
     int, (Ticks.VALUEMASK, Ticks.LEAPSECOND_FLAG, Ticks.LEAPSECOND_DIRECTION)
 )
-_NOMINAL_HZ = 30.0  # describes a PMU that has sent nothing yet
+_NOMINAL_HZ = 30.0  # for a PMU that has neither sent frames nor stated a rate
 _UNTIMED_FRAMES = 64  # that wait for the first measure of the rate
 _REMEMBERED_FRAMES = 300  # at least so many that were released are not opened again
 
@@ -81,6 +81,14 @@ class FrameBuilder:
         self._guesses: set[str] = set()
         self._map_channels([])
         check_source(self.source)
+
+    @property
+    def has_rate(self) -> bool:
+        return bool(self._rate_hz)
+
+    def make_blank(self, time_s: float) -> Frames:
+        data = self._pack(*[math.nan] * len(self.source.channels))
+        return Frames(self.source, round(time_s * self.source.rate_hz), 1, data)
 
     def add(self, place: int, ticks: int, flags: int, value: float, now: float) -> None:
         if ticks != self._ticks and not self._follow_stamp(ticks, now):
@@ -166,7 +174,7 @@ class FrameBuilder:
         trial = [1.0 if i in self._places else math.nan for i in range(len(self._nothing))]
         self._is_sent = list(map(math.isfinite, self._map.select(trial)))
         channels = tuple(compress(self._map.channels, self._is_sent))
-        rate_hz = self._rate_hz or _NOMINAL_HZ
+        rate_hz = self._rate_hz or self.pmu.rate_hz or _NOMINAL_HZ
         self.source = PmuConfiguration(self.name, rate_hz, channels)
         self._pack = struct.Struct(f"<{len(channels)}d").pack
         for guess in describe_guesses(self.name, channels) if x else ():

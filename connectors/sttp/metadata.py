@@ -16,6 +16,7 @@ from xml.etree.ElementTree import ParseError, XMLParser
 
 from modewatch.connectors.c37118.config import Coordinates, Phase, Phasor, Station, make_coordinates
 from modewatch.connectors.sttp.wire import make_printable
+from modewatch.schemas.avro.sample_record import MAX_RATE_HZ, MIN_RATE_HZ
 from modewatch.schemas.errors import InputError
 
 # The other kinds are the server's statistics, digitals, status words, dF/dt and calculated values.
@@ -143,7 +144,8 @@ def read_metadata(data: bytes) -> Metadata:
 def _read_device(row: _Row) -> _Device:
     place = make_coordinates(_read_number(row, "Latitude"), _read_number(row, "Longitude"))
     rate_hz = _read_number(row, "FramesPerSecond")
-    return _Device(_read_integer(row, "AccessID"), rate_hz if rate_hz > 0 else None, place)
+    is_usable = MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ
+    return _Device(_read_integer(row, "AccessID"), rate_hz if is_usable else None, place)
 
 
 def _read_signal(row: _Row) -> tuple[bytes, _Signal]:

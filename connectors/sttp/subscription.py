@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from statistics import median_low
 
 from modewatch.connectors.c37118.config import Station
 from modewatch.connectors.c37118.counters import DeviceCounters
+from modewatch.connectors.c37118.stream import list_names
 from modewatch.connectors.sttp import wire
 from modewatch.connectors.sttp.filters import DEFAULT_FILTER, explain_no_match
 from modewatch.connectors.sttp.frames import WAIT_S, FrameBuilder, to_seconds
@@ -15,6 +17,7 @@ from modewatch.schemas.errors import InputError
 from modewatch.schemas.samples import Frames, PmuConfiguration
 
 _MOST_HELD = 500_000  # measurements that wait for new metadata
+_ROLL_CALL_S = 2  # after the first frames of a subscription
 _SLACK_S = 2  # by which a historian may miss the times that were asked for
 _REFUSALS: dict[int, str] = {
     ServerCommand.METADATAREFRESH: "to give its metadata",
@@ -46,6 +49,7 @@ class Subscription:
         self._builders: dict[str, FrameBuilder] = {}
         self._places: dict[bytes, tuple[FrameBuilder, int]] = {}
         self._held: list[Measurement] = []
+        self._roll_call_at: float | None = None
         self._is_asking = self._must_ask_again = False
         self._ask_for_metadata()
 
@@ -72,6 +76,8 @@ class Subscription:
             self._take_response(response, command, body, now, ready)
         for builder in self._builders.values():
             builder.release(ready, now, math.inf if self._past else WAIT_S)
+        if ready and not self._past:
+            self._call_roll(ready, now)
         return ready
 
     def finish(self) -> list[Frames]:
@@ -80,6 +86,18 @@ class Subscription:
         for builder in self._builders.values():
             builder.finish(left)
         return left
+
+    def _call_roll(self, ready: list[Frames], now: float) -> None:
+        """Add one blank frame for each PMU that has given none, so that it counts as unwatched."""
+        if self._roll_call_at is None:
+            self._roll_call_at = now + _ROLL_CALL_S
+        if now < self._roll_call_at:
+            return
+        self._roll_call_at = math.inf
+        if silent := [builder for builder in self._builders.values() if not builder.has_rate]:
+            time_s = median_low(frames.time_s for frames in ready)
+            ready += (builder.make_blank(time_s) for builder in silent)
+            self._report(f"no frames come from {list_names([builder.name for builder in silent])}")
 
     def _take_response(
         self, response: int, command: int, body: bytes, now: float, ready: list[Frames]
@@ -135,7 +153,7 @@ class Subscription:
         """Give each PMU a builder. One that has not changed keeps its own, and its open frames."""
         pmus = self._metadata.list_pmus(subscribed) if self._metadata else []
         names = self._name(tuple(pmu.station for pmu in pmus)) if pmus else []
-        old, self._builders = self._builders, {}
+        old, self._builders, self._roll_call_at = self._builders, {}, None
         for pmu, name in zip(pmus, names, strict=True):
             if name in old and old[name].pmu == pmu:
                 self._builders[name] = old.pop(name)
@@ -183,5 +201,5 @@ class Subscription:
     def _explain_refusal(self, command: int, message: str) -> str:
         refusal = f"it refused {_REFUSALS.get(command, 'the connection')}, saying {message!r}"
         if command == ServerCommand.SUBSCRIBE and self._expression:
-            return f"{refusal}; perhaps {explain_no_match(self._expression)}"
+            return f"{refusal}; {explain_no_match(self._expression)}"
         return refusal

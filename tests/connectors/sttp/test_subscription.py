@@ -334,7 +334,10 @@ def test_damaged_responses_are_refused(data, expected):
 @pytest.mark.parametrize(
     ("expression", "expected"),
     [
-        ("FILTER ActiveMeasurements WHERE Device = 'FIR'", "the filter matches no frequency"),
+        (
+            "FILTER ActiveMeasurements WHERE Device = 'FIR'",
+            "the filter seems to match no frequency",
+        ),
         ("FILTER ActiveMeasurements WERE Device = 'ELM'", "seems to be wrong (missing K_WHERE"),
         ("FILTER ActiveMeasurements WHERE Devise = 'ELM'", 'failed to find column "Devise"'),
         ("", "it offers this subscriber no frequency"),
