@@ -36,7 +36,7 @@ from modewatch.schemas.settings.scada import ScadaSettings
 _FRAGMENT_BYTES = 2048
 _BLOCK_OBJECTS = 100  # so that a block always fits a fragment
 _MOST_HEADERS = 32  # in a request
-_READ_BYTES, _PAUSE_S = 512, 0.02  # a master that floods us takes little from the monitor
+_READ_BYTES, _PAUSE_S = 256, 0.05  # a master that floods us takes little from the monitor
 _CONFIRM_S, _SEND_S = 5.0, 15.0
 
 # A qualifier says how a header's range is written.
@@ -81,12 +81,10 @@ async def serve_master(
     link = _Link(settings.dnp3_address, _Application(table, queue))
     while data := await loop.sock_recv(connection, _READ_BYTES):
         for frame in parser.feed(data):
-            began = time.monotonic()
             answer = b"".join(own.to_bytes() for own in link.answer(frame))
-            busy_s = time.monotonic() - began
             async with asyncio.timeout(_SEND_S):
                 await loop.sock_sendall(connection, answer)
-            await asyncio.sleep(min(_PAUSE_S + 10 * busy_s, 1))
+            await asyncio.sleep(_PAUSE_S)
         await asyncio.sleep(_PAUSE_S)
 
 

@@ -26,7 +26,7 @@ from modewatch.schemas.settings.scada import ScadaSettings
 logging.getLogger("hat.drivers").setLevel(logging.CRITICAL)
 
 _TICK_S = 0.1
-_FRAME_PAUSE_S = 0.005  # a master that floods us takes little from the monitor
+_FRAME_PAUSE_S = 0.01  # a master that floods us takes little from the monitor
 _ALL_STATIONS, _STATION_INTERROGATION = 0xFFFF, 20
 _ASDU_BYTES, _HEADER_BYTES = 249, 6
 _TEST_BIT, _NEGATIVE_BIT = 0x80, 0x40

@@ -63,8 +63,9 @@ class EventQueue:
         self.has_overflowed &= len(self._events) >= self._most
 
     def _remove(self, serial: int) -> None:
-        for table in self._events, *self._superseded:
-            table.pop(serial, None)
+        self._events.pop(serial, None)
+        for serials in self._superseded:
+            serials.pop(serial, None)
 
 
 class PointTable:

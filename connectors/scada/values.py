@@ -55,12 +55,14 @@ class PointAssessor:
 
     def __init__(self, store: EventStore) -> None:
         self._store, self._latest = store, store.latest
+        self._grid = describe_grid(store.latest.settings)
         self._started = store.latest.clock()
         self._areas: dict[str, set[str]] = {}  # an event stays in an area until it ends
 
     def assess(self) -> dict[Point, PointValue]:
         """Return the points' values, leaving out the measurements that have no estimate."""
         latest, monitors = self._latest, assess_monitors(self._latest)
+        self._grid = describe_grid(latest.settings)
         fresh = {monitor.site for monitor in monitors if not monitor.fault}
         modes = [mode for mode in latest.current_modes() if mode.site in fresh]
         events = sorted((e for e in self._store.events if e.is_open), key=_rank_event, reverse=True)
@@ -134,8 +136,7 @@ class PointAssessor:
         return any(self._find_area(signal.pmu) == area for signal in signals)
 
     def _find_area(self, pmu: str) -> str:
-        grid = describe_grid(self._latest.settings)
-        return grid.area_of(grid.substation_of(pmu))
+        return self._grid.area_of(self._grid.substation_of(pmu))
 
     def _find_areas(self, own: _OpenEvent) -> set[str]:
         pmus = set(own.event.terms)
@@ -151,8 +152,7 @@ class PointAssessor:
 
         While anything is lacking, that may be a PMU of the sheet that has never been heard.
         """
-        latest = self._latest
-        terminals = describe_grid(latest.settings).terminals
+        latest, terminals = self._latest, self._grid.terminals
         if not any(row.area for row in terminals):
             return set()
         sound = {monitor.site for monitor in monitors if not (monitor.fault or monitor.gaps)}

@@ -26,7 +26,8 @@ def test_masters_follow_an_oscillation_and_see_the_data_stop(tmp_path, monkeypat
     ):
         with live.config.open("a") as config:
             config.write('\n[[known_modes]]\nname = "North"\nfrequency_hz = 0.8\n')
-        assert (points := live.start("points")).wait() == 0
+        points = live.start("points")
+        assert points.wait() == 0
         device_port = spare_port()
         watch = live.start(
             "watch", f"tcp://127.0.0.1:{device_port}/1", "--set=gateway.longest_retry_s=0.2"

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import c104
 import opendnp3 as dnp
 import pytest
-from dashboards import Script, ServerRig, get, playing
+from dashboards import Script, ServerRig, Topics, get
 from live import Live
 from masters import Dnp3Ems, Iec104Ems, wait_for
 from stack.machine import spare_port
@@ -135,11 +135,12 @@ def test_a_long_list_grows_by_a_reload_and_is_read_whole(tmp_path, protocol):
     many = [{"name": f"M{n}", "frequency_hz": 1 + n} for n in range(120)]
     with serving(tmp_path, protocol) as rig:
         before = dict(rig.ems.addresses)
-        rig.run(1, Script())
+        script = Script()
         settings = Settings(scada=rig.state.settings.scada, known_modes=many)
         rig.state.change_settings(settings, SettingsChange(0, "", "", (), ()))
         rig.ems.configure(wait_for(lambda: "M119" in (text := rig.state.scada.export()) and text))
         assert before.items() < rig.ems.addresses.items()
+        settle(rig, script)
         with rig.ems.connected(rig.port) as ems:
             wait_for(lambda: len({at for at, heard in ems.heard[:] if not heard.time}) == 610)
             ems.sees("M99 alarm", 0)
@@ -238,5 +239,5 @@ def test_the_dashboard_serves_what_is_on_the_topics(tmp_path, mock_kafka):
     ):
         ems.configure(get(f"{url}api/points.csv")[1])
         ems.sees("alarm", 0, is_good=False)
-        with playing(settings, Script()):
+        with Topics(settings).playing(Script()):
             ems.sees("alarm", 0)
