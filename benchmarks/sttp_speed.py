@@ -2,8 +2,8 @@
 
 Each synthetic PMU has a frequency and six phasors, which is 13 signals, at 30 frames/s. Each of its
 frames is one packet, which sttpapi's encoder has made beforehand, and they are sent in real time on
-loopback. The process keeps up if it takes every frame with at most 0.8 of a core, since decoding and
-monitoring share one interpreter. Each trial's CPU time gives the size of the next. Linux only.
+loopback. The process keeps up if it takes every frame with at most 0.8 of a core, since decoding
+and monitoring share one interpreter. Each trial's CPU time gives the size of the next. Linux only.
 """
 
 import argparse

@@ -41,7 +41,8 @@ _KINDS = {
     "active_power": ("ALOG", 1),
 }
 _COLUMNS = {
-    "DeviceDetail": "Acronym AccessID ProtocolName FramesPerSecond CompanyAcronym Longitude Latitude",
+    "DeviceDetail": "Acronym AccessID ProtocolName FramesPerSecond CompanyAcronym"
+    " Longitude Latitude",
     "MeasurementDetail": "DeviceAcronym ID SignalID PointTag AlternateTag SignalReference"
     " SignalAcronym PhasorSourceIndex Description Internal Enabled UpdatedOn",
     "PhasorDetail": "ID DeviceAcronym Label Type Phase DestinationPhasorID SourceIndex",

@@ -55,6 +55,8 @@ def to_seconds(ticks: int) -> float:
 class FrameBuilder:
     """This builds one PMU's frames. It raises `InputError` if a sample record cannot hold them."""
 
+    source: PmuConfiguration
+
     def __init__(
         self,
         pmu: PublishedPmu,

@@ -105,14 +105,16 @@ def test_a_recording_gives_the_same_alarm_as_its_replay(live, with_tls_and_a_cut
 
 
 def test_a_subscribed_pmu_that_never_sends_is_no_all_clear(live):
-    grid = Grid.of(fleet(2, 40))
+    grid = Grid.of(fleet(2, 600))
     grid.add_signal("DEAD", "FREQ")
     with Publisher(grid) as publisher:
         url = address_of(live, watch := live.start("watch", publisher.address))
-        publisher.play(grid.list_frames(), per_s=300)
-        live.wait_until(lambda: get(f"{url}view/summary")[1]["time"], "a verdict")
+        frames = grid.list_frames()
+        while "no frames come from 'DEAD'" not in watch.stdout:
+            publisher.play([next(frames) for _ in range(150)], per_s=300)
+        publisher.play([next(frames) for _ in range(300)], per_s=300)
+        live.wait_until(lambda: "DEAD" in str(get(f"{url}api/coverage")[1]), "its absence")
         assert [part["name"] for part in get(f"{url}api/coverage")[1]["unwatched"]] == ["DEAD"]
-    assert "no frames come from 'DEAD'" in watch.stdout
 
 
 def test_the_sequence_of_packets_wraps():
