@@ -1,4 +1,4 @@
-"""`watch`, `inspect`, `init` and the client, against sttpapi's own publisher on loopback."""
+"""The commands and the client, against sttpapi's own publisher on loopback."""
 
 import json
 import ssl
@@ -115,6 +115,19 @@ def test_a_subscribed_pmu_that_never_sends_is_no_all_clear(live):
         publisher.play([next(frames) for _ in range(300)], per_s=300)
         live.wait_until(lambda: "DEAD" in str(get(f"{url}api/coverage")[1]), "its absence")
         assert [part["name"] for part in get(f"{url}api/coverage")[1]["unwatched"]] == ["DEAD"]
+
+
+def test_the_gateway_forwards_every_frame(mock_kafka, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with (
+        Publisher(grid := Grid.of(fleet(2, 2))) as publisher,
+        Live(mock_kafka.bootstrap, tmp_path, gateway={"report_s": 0.1}) as live,
+    ):
+        gateway = live.start("gateway", "--device", publisher.address)
+        publisher.play(grid.list_frames())
+        live.wait_until(lambda: "out: 120 PMU frames" in gateway.stdout, "the frames")
+        assert gateway.stop() == 0
+    assert " 0 lost" in gateway.stdout.splitlines()[-1]
 
 
 def test_the_sequence_of_packets_wraps():
