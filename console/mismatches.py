@@ -9,8 +9,9 @@ from modewatch.schemas.settings import Settings
 if TYPE_CHECKING:
     from modewatch.connectors.archive.pieces import Archive
     from modewatch.connectors.recording import Recording
+    from modewatch.connectors.sttp.historian import Historian
 
-Source = TypeVar("Source", bound="Recording | Archive")
+Source = TypeVar("Source", bound="Recording | Archive | Historian")
 
 
 def note_mismatches(source: Source, settings: Settings) -> Source:

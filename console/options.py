@@ -20,7 +20,7 @@ Paths = Annotated[
 PathsOrAddresses = Annotated[
     list[Path],
     typer.Argument(
-        metavar="PATH...", help="Files or a folder of one recording, or C37.118 devices' addresses."
+        metavar="PATH...", help="Files or a folder of one recording, or devices' addresses."
     ),
 ]
 DEFAULT_STATE = Path("modewatch-state")

@@ -122,7 +122,7 @@ def _open_source(
         source = cut_recording(whole, *_parse_times(times, whole))
     else:
         source = _open_archive(locations, listed, log, times, settings, workers, output)
-    source = note_mismatches(source, settings)  # type: ignore[type-var]
+    source = note_mismatches(source, settings)
     print_recording(source)
     return source
 

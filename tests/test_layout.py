@@ -31,15 +31,21 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
 
 
-def test_what_the_source_imports_is_declared():
+# These modules are imported only when their protocol is switched on, and need its extra.
+OF_EXTRAS = {Path(f"connectors/scada/{extra}.py"): extra for extra in ("dnp3", "iec104")}
+
+
+@pytest.mark.parametrize("extra", [None, *OF_EXTRAS.values()])
+def test_what_the_source_imports_is_declared(extra):
     def canonical(requirement):
         return re.match(r"[\w.-]+", requirement)[0].lower().replace("_", "-")
 
     imported = set()
-    for path in SOURCES:
+    for path in (path for path in SOURCES if OF_EXTRAS.get(path) in (None, extra)):
         pattern = r"^(?:from|import) (\w+)|import_module\(\"(\w+)"
         imported |= {a or b for a, b in re.findall(pattern, (ROOT / path).read_text(), re.M)}
     declared = set(map(canonical, PYPROJECT["project"]["dependencies"]))
+    declared |= set(map(canonical, PYPROJECT["project"]["optional-dependencies"].get(extra, ())))
     providers = packages_distributions()
     foreign = (imported & providers.keys()) - sys.stdlib_module_names - {"modewatch"}
     assert {"numpy", "httplib2"} <= foreign

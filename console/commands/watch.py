@@ -71,8 +71,7 @@ def serve_watch(
 
     settings = _drop_sites(settings)
     receiver = Webhook.configure(webhook, settings.webhook)
-    with open_log(state) as log:
-        server = ServerState(settings, log, receiver)
+    with open_log(state) as log, closing(ServerState(settings, log, receiver)) as server:
         server.record_events(state)
         reread = (lambda: _drop_sites(read())) if read else None
         reloader = Reloader(settings, reread, say, server.change_settings)

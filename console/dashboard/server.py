@@ -54,6 +54,7 @@ def serve_dashboard(
     state = ServerState(settings, log, webhook)
     reader = Reader(state)
     with (
+        closing(state),
         closing(Reloader(settings, read, say, state.change_settings)) as reloader,
         reload_requests(reloader.request) if read else nullcontext(),
         serve_page(state, host, port) as url,

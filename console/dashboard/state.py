@@ -85,6 +85,10 @@ class ServerState:
     def settings(self) -> Settings:
         return self.latest.settings
 
+    def close(self) -> None:
+        """Close the history's file. The event log is closed by whoever opened it."""
+        self.history.close()
+
     def change_settings(self, settings: Settings, change: SettingsChange) -> None:
         with self.latest.lock:
             self.latest.settings = settings
