@@ -130,6 +130,15 @@ class HistoryReader:
         known = ", ".join(repr(self._names[mode.number]) for mode in by_rank[:12])
         raise InputError(f"the history has no mode {name!r}; it has {known or 'none yet'}")
 
+    def list_namesakes(self, name: str, period: Period) -> list[str]:
+        """Return that full name, and those of other lasting modes that the settings call by it."""
+        others = {self._names[m.number] for m in self._modes.values() if m.known_name == name}
+        summaries = self.list_modes(period) if others - {name} else ()
+        return [
+            name,
+            *(own.mode for own in summaries if own.lasting and own.mode in others - {name}),
+        ]
+
     def read_modes(
         self, period: Period, step_s: int, modes: Collection[str] | None = None
     ) -> list[ModeRow]:

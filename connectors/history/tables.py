@@ -45,7 +45,7 @@ def read_table(
     if query.step and query.step not in _STEPS_S:
         raise InputError(f"the step must be one of {', '.join(_STEPS_S)}, not {query.step!r}")
     step_s = _STEPS_S[query.step] if query.step else history.choose_step(period)
-    modes = [history.find_mode(query.mode)] if query.mode else None
+    modes = history.list_namesakes(history.find_mode(query.mode), period) if query.mode else None
     match query.table or ("signals" if query.signal else "modes"):
         case "modes":
             return HistoryTable(rows.ModeRow, history.read_modes(period, step_s, modes))

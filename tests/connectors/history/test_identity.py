@@ -3,6 +3,7 @@
 import numpy as np
 from mode_histories import DAY_S, MIDNIGHT_S, OPPOSED, TOGETHER, estimate, keep, status
 
+from modewatch.connectors.history.tables import HistoryQuery, read_table
 from modewatch.connectors.status.metrics import Metrics
 from modewatch.schemas.settings import Settings
 
@@ -43,6 +44,13 @@ def test_a_name_from_the_settings_takes_over_the_past(tmp_path):
     }
     for asked in "north-south", "0.65 Hz", "0.66", "0.64hz":
         assert history.find_mode(asked) == "North-South"
+
+
+def test_a_name_that_covers_two_modes_does_not_hide_the_weak_one():
+    records = [estimate(time_s, 0.64, 9.0, name="North") for time_s in range(10, 610, 10)]
+    records += [estimate(time_s, 0.67, 2.0, OPPOSED, name="North") for time_s in range(10, 310, 10)]
+    rows = read_table(keep([*records, estimate(10, 1.2)]), HistoryQuery(mode="North")).rows
+    assert {row.mode: row.damping_ratio_pct for row in rows} == {"North": 9.0, "0.67 Hz": 2.0}
 
 
 def test_with_one_signal_the_frequency_decides_and_networks_stay_apart():
