@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from modewatch.connectors.c37118.config import Config
 from modewatch.connectors.c37118.decoder import Decoder
 from modewatch.connectors.c37118.device_client import DeviceClient, describe_failure
 from modewatch.connectors.c37118.names import Names
@@ -17,6 +18,7 @@ from modewatch.connectors.c37118.other_protocols import (
     name_protocol,
 )
 from modewatch.connectors.c37118.sockets import bind_beside, bind_udp, open_link
+from modewatch.connectors.c37118.stream import list_names
 from modewatch.connectors.c37118.wire import Command, Splitter, command_frame
 from modewatch.connectors.tls import open_connection
 from modewatch.schemas.errors import InputError
@@ -41,7 +43,7 @@ class Client(DeviceClient):
         say: Callable[[str], None],
     ) -> None:
         super().__init__(address, settings, names, deliver, say)
-        self._decoder = Decoder(self.counters, self._name, self._report)
+        self._decoder = Decoder(self.counters, self._announce, self._report)
         self._splitter = Splitter(self.counters)  # of the connection
         self._splitters: dict[Any, Splitter] = {}  # of datagrams, by sender
         self._asked_at: dict[Command, float] = {}
@@ -56,6 +58,11 @@ class Client(DeviceClient):
 
     def explain_silence(self) -> str:
         return self.failure or self._hint
+
+    def _announce(self, config: Config, origin: str) -> list[str]:
+        names = self._name(config, origin)
+        self._report(f"{list_names(names)} at {config.rate_hz:g} frames/s")
+        return names
 
     def _listen(self) -> socket.socket:
         host, port = self.address.host, self.address.port

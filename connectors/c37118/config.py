@@ -126,7 +126,13 @@ def decode_name(raw: bytes) -> str:
         text = raw.decode()
     except UnicodeDecodeError:
         text = raw.decode("latin-1")
-    return "".join(letter if letter.isprintable() else " " for letter in text).strip()
+    return make_printable(text)
+
+
+def make_printable(text: str) -> str:
+    if not text.isprintable():
+        text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return text.strip()
 
 
 def encode_config(config: Config, soc: int = 0, kind: FrameType = FrameType.CFG_2) -> bytes:

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from modewatch.connectors.c37118.config import Config, Coordinates
 from modewatch.connectors.c37118.counters import DeviceCounters
 from modewatch.connectors.c37118.names import Names
-from modewatch.connectors.c37118.stream import list_names
 from modewatch.connectors.socket_errors import describe_socket_error
 from modewatch.connectors.tls import make_tls_context
 from modewatch.schemas.samples import Frames
@@ -75,12 +74,12 @@ class DeviceClient(ABC):
             self.counters.connected = self.has_streamed = True
             self._report("streaming")
 
-    def _name(self, config: Config, origin: str) -> list[str]:
+    def _name(self, config: Config, origin: str = "") -> list[str]:
+        """Name a configuration's PMUs, and keep their coordinates."""
         prefix = self.address.name and f"{self.address.name}/"
         names = self._names.of(config, str(self.address), origin, prefix, self._report)
         placed = zip(names, config.stations, strict=True)
         self.coordinates = self.coordinates | {n: s.coordinates for n, s in placed if s.coordinates}
-        self._report(f"{list_names(names)} at {config.rate_hz:g} frames/s")
         return names
 
     def _report(self, text: str) -> None:

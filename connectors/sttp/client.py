@@ -31,9 +31,6 @@ class SttpClient(DeviceClient):
 
     def _name_stations(self, stations: tuple[Station, ...]) -> list[str]:
         """Each PMU has a rate of its own, which is not known yet."""
-        prefix = self.address.name and f"{self.address.name}/"
-        names = self._names.of(Config(0, stations, 0), str(self.address), "", prefix, self._report)
-        placed = zip(names, stations, strict=True)
-        self.coordinates = self.coordinates | {n: s.coordinates for n, s in placed if s.coordinates}
+        names = self._name(Config(0, stations, 0))
         self._report(f"subscribed to {list_names(names)}")
         return names

@@ -2,9 +2,9 @@
 
 from importlib.resources import files
 
+from modewatch.connectors.c37118.config import make_printable
 from modewatch.connectors.sttp.library import DataSet, FilterExpressionParser
 from modewatch.connectors.sttp.metadata import KINDS
-from modewatch.connectors.sttp.wire import make_printable
 
 _TABLE = "ActiveMeasurements"
 DEFAULT_FILTER = f"FILTER {_TABLE} WHERE SignalType IN ({', '.join(map(repr, KINDS))})"

@@ -14,8 +14,14 @@ from typing import NamedTuple
 from uuid import UUID
 from xml.etree.ElementTree import ParseError, XMLParser
 
-from modewatch.connectors.c37118.config import Coordinates, Phase, Phasor, Station, make_coordinates
-from modewatch.connectors.sttp.wire import make_printable
+from modewatch.connectors.c37118.config import (
+    Coordinates,
+    Phase,
+    Phasor,
+    Station,
+    make_coordinates,
+    make_printable,
+)
 from modewatch.schemas.avro.sample_record import MAX_RATE_HZ, MIN_RATE_HZ
 from modewatch.schemas.errors import InputError
 

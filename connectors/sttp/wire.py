@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
+from modewatch.connectors.c37118.config import make_printable
 from modewatch.connectors.sttp.library import (
     CompressionModes,
     DataPacketFlags,
@@ -103,9 +104,3 @@ def decode_message(body: bytes) -> str:
     if int.from_bytes(body[:4]) == len(body) - 4:
         body = body[4:]
     return make_printable(body[:_MOST_LETTERS].decode(errors="replace")).rstrip(".")
-
-
-def make_printable(text: str) -> str:
-    if not text.isprintable():
-        text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return text.strip()
