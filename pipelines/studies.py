@@ -5,6 +5,7 @@ import math
 import numpy as np
 from msgspec import Struct
 
+from modewatch.connectors.history.layout import find_row_start
 from modewatch.connectors.history.periods import Period
 from modewatch.connectors.history.reader import HistoryReader
 from modewatch.connectors.history.rows import ModeRow, SignalRow
@@ -152,7 +153,7 @@ def _reduce(rows: list[ModeRow], x: np.ndarray, block_s: float) -> Blocks:
 
 
 def _find_start(row: ModeRow | SignalRow) -> float:
-    return (row.time - 1) // row.step_s * row.step_s
+    return find_row_start(row.time, row.step_s)
 
 
 def _average_over_spans(signal: list[SignalRow], rows: list[ModeRow]) -> np.ndarray:

@@ -5,9 +5,13 @@ its readings. Every row can therefore be added to, and finer rows add up to the 
 """
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from modewatch.connectors.database import Database, DatabaseFormat
+
+Times = TypeVar("Times", float, np.ndarray)
 
 HISTORY_FILE = "history.sqlite"  # in a replay's output, or under --state
 VERSION = 1
@@ -76,6 +80,11 @@ CREATE TABLE thinned (step INTEGER PRIMARY KEY, before INTEGER);
 """
 _TABLES = "".join(series.define_table() for series in SERIES) + _OTHER_TABLES
 _WAIT_S = 10.0  # for another connection, which may be reading a year or dropping a day
+
+
+def find_row_start(time_s: Times, step_s: int) -> Times:
+    """Return the start of a time's row. A time is the end of the second that it stands for."""
+    return (time_s - 1) // step_s * step_s
 
 
 def open_database(path: Path | None) -> Database:

@@ -5,7 +5,7 @@ from sqlite3 import Connection
 
 import numpy as np
 
-from modewatch.connectors.history.layout import DAY_S, SERIES, STEPS_S, SeriesLayout
+from modewatch.connectors.history.layout import DAY_S, SERIES, STEPS_S, SeriesLayout, find_row_start
 from modewatch.schemas.settings.history import HistorySettings
 
 _COMBINERS = {"min": np.minimum, "max": np.maximum}
@@ -62,8 +62,8 @@ def thin(base: Connection, settings: HistorySettings) -> None:
 
 
 def _find_rows(times_s: np.ndarray, keys: np.ndarray, step_s: int) -> np.ndarray:
-    """Return each reading's `start` and keys. Its time is the end of the second that it is of."""
-    return np.column_stack([(times_s - 1) // step_s * step_s, keys])
+    """Return each reading's `start` and keys."""
+    return np.column_stack([find_row_start(times_s, step_s), keys])
 
 
 def _mark_changes(rows: np.ndarray) -> np.ndarray:

@@ -46,8 +46,7 @@ def history(
 ) -> None:
     """Print each ambient mode's history as CSV, or that of the signals, the data or the events."""
     from modewatch.connectors.history.tables import HistoryQuery, read_table
-    from modewatch.connectors.table_writer import keep_as_text
-    from modewatch.console.event_table import format_stamp
+    from modewatch.console.event_table import format_stamp, keep_cells
     from modewatch.pipelines.archives.history import open_history
 
     zone = options.resolve_settings(config).input.time_zone
@@ -55,11 +54,6 @@ def history(
         row_type, rows = read_table(
             opened, HistoryQuery(table, mode, signal, since, until, step), zone
         )
-
-    def format_cell(cell: object) -> object:
-        if isinstance(cell, float):
-            return int(cell) if cell.is_integer() else f"{cell:.6g}"
-        return keep_as_text(cell) if isinstance(cell, str) else cell
 
     # A spreadsheet makes nothing of Unix seconds, so the first column of times is repeated.
     fields = row_type.__struct_fields__
@@ -69,4 +63,10 @@ def history(
     for row in rows:
         stamps = (format_stamp(getattr(row, name)) for name in dated)
         dates = (stamp if isinstance(stamp, str) else None for stamp in stamps)
-        writer.writerow([*map(format_cell, astuple(row)), *dates])
+        writer.writerow([*map(_shorten_number, keep_cells(astuple(row))), *dates])
+
+
+def _shorten_number(cell: object) -> object:
+    if not isinstance(cell, float):
+        return cell
+    return int(cell) if cell.is_integer() else f"{cell:.6g}"

@@ -8,6 +8,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from modewatch.connectors.history.layout import find_row_start
 from modewatch.connectors.history.periods import Period
 from modewatch.connectors.history.rows import CoverageRow, EventBrief, ModeRow, SignalRow
 
@@ -65,7 +66,7 @@ def trace_rows(
     points: list[Sequence[float | None]] = []
     next_start_s, lapses_before = 0.0, 0
     for row in rows:
-        start_s = (row.time - 1) // row.step_s * row.step_s
+        start_s = find_row_start(row.time, row.step_s)
         middle_s = max(row.time - row.measured_s / 2, start_s)
         middle_s = min(max(middle_s, period.since_s), period.until_s)
         lapses = bisect_left(lapses_s, middle_s)

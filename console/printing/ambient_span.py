@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from modewatch.console.printing.summary import Summary
-from modewatch.console.wording import format_amplitude, format_duration
+from modewatch.console.report.span import describe_fit
+from modewatch.console.wording import format_amplitude
 from modewatch.schemas.settings import Settings
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 def describe_metering(found: "SpanRecords", settings: Settings) -> str:
     ambient = settings.ambient
     return (
-        f"By the mode meter, from {format_duration(round(found.ambient_s or 0))} of ambient data."
+        f"{describe_fit(found, settings.estimate)}"
         f" It finds modes from {settings.detection.edge_hz:g} to {ambient.max_hz:g} Hz, with up to"
         f" {ambient.max_damping_pct:g}% damping."
     )

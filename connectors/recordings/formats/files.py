@@ -25,8 +25,7 @@ MAX_FILE_BYTES = 50 * 10**9
 
 # In a folder, these lie beside a recording and are no part of it.
 _COMPANIONS = {".md", ".pdf", ".png", ".jpg", ".html", ".toml", ".json", ".jsonl", ".ini", ".docx"}
-_COMPANIONS |= {".sqlite", ".sqlite-journal"}  # the history of a replay into the same folder
-_COMPANIONS |= {".svg", ".sqlite", ".sqlite-wal", ".sqlite-shm"}
+_COMPANIONS |= {".svg", ".sqlite", ".sqlite-journal", ".sqlite-wal", ".sqlite-shm"}
 _DATASET_MARKS = ("_SUCCESS", "_metadata", "_common_metadata")  # left by writers of Parquet
 _TABLE_NAME = re.compile(r"(events|modes)(-\d+)?\.csv")
 _TABLE_HEADINGS = (b"alarm_id,start,end,duration_s,", b"time,time_utc,network,mode_id,")

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from statistics import fmean, median
 
 import numpy as np
-from msgspec import Struct
 
 from modewatch.connectors.history.layout import QUARTER_S
 from modewatch.connectors.history.periods import Period
@@ -14,23 +13,8 @@ from modewatch.connectors.history.rows import ModeSummary
 from modewatch.console.report.long.hours import Hour, find_hour
 from modewatch.console.wording import Clock
 from modewatch.estimation.alarms.messages import format_frequency
-from modewatch.schemas.records import Peak
 
 _MOST_MODES = 12
-
-
-class BriefMode(Struct, gc=False):
-    """These are the fields of a ModeRecord that are needed here."""
-
-    time: float
-    network: str
-    mode_id: str
-    kind: str
-    frequency_hz: float
-    damping_ratio_pct: float
-    name: str | None = None
-    why_no_alarm: str = ""
-    measured: Peak | None = None
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,31 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from modewatch.connectors.events.event import GridEvent, gather_events
 from modewatch.connectors.recording import Recording, RecordingOutline
 from modewatch.console.report.basis import ReportBasis
 from modewatch.console.report.exceptions import tally_exceptions
-from modewatch.console.report.long.ambient import BriefMode, LastingMode, gather_ambient_modes
+from modewatch.console.report.long.ambient import LastingMode, gather_ambient_modes
 from modewatch.console.report.statuses import StatusTally
 from modewatch.console.report.verdict import Headline, compose_verdict
 from modewatch.console.wording import Clock
 from modewatch.pipelines.archives.history import open_history
 from modewatch.pipelines.archives.output import MODES, STATUSES, StatusRun, read_alarms, read_lines
+from modewatch.schemas.records import Peak
 from modewatch.schemas.settings import Settings
 
 MOST_LISTED = 1000  # events, each with a page
+
+
+class BriefMode(Struct, gc=False):
+    """These are the fields of a ModeRecord that the tally of exceptions needs."""
+
+    time: float
+    frequency_hz: float
+    why_no_alarm: str = ""
+    measured: Peak | None = None
 
 
 class PmuQuality(NamedTuple):
