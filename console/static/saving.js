@@ -32,11 +32,10 @@ const saving = (() => {
   async function saveChart(element, title, format) {
     if (!element.data) return;
     const margin = element.layout.margin ?? {};
-    const text = title.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
     const layout = {
       ...element.layout,
       margin: { ...margin, t: (margin.t ?? 0) + TITLE_HEIGHT },
-      title: { text, font: { size: 14 }, x: 0, xanchor: "left", y: 1, yanchor: "top", pad: { l: 8, t: 8 } },
+      title: { text: modewatch.parts.plain(title), font: { size: 14 }, x: 0, xanchor: "left", y: 1, yanchor: "top", pad: { l: 8, t: 8 } },
     };
     const size = { width: Math.max(element.clientWidth, LEAST_WIDTH), height: element.clientHeight + TITLE_HEIGHT };
     const options = { format, ...size, scale: format === "png" ? PNG_SCALE : 1, imageDataOnly: true };
